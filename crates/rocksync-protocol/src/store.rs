@@ -1,0 +1,150 @@
+use std::ops::ControlFlow;
+use std::sync::Arc;
+
+use rocksync_sketch::{Fingerprint, KeyHash, Registry, ShardedSketch};
+
+use crate::{Error, Stamp, Status, Version, Versioning};
+
+/// Rows with a ledger and sketches: what stands behind a replica.
+pub trait Store: Send + Sync {
+    /// The schemes that it can sketch with.
+    fn registry(&self) -> &Registry;
+
+    /// A view that holds every write which returned before this call.
+    fn view(&self, request: &ViewRequest) -> Result<Arc<dyn View>, Error>;
+
+    /// How it is doing. It does not wait for readiness.
+    fn status(&self) -> Result<Status, Error>;
+
+    /// Creates an empty family, which later views hold.
+    fn create_family(&self, name: &str) -> Result<(), Error>;
+}
+
+/// What a view is wanted for.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ViewRequest {
+    /// The families wanted, or all if empty. A name that the store lacks is passed over.
+    pub families: Vec<String>,
+    /// Whether [`View::repair`] will be called. A read-only store refuses.
+    pub for_repair: bool,
+    /// Asks for the view held under this name instead of a new one.
+    pub held: Option<String>,
+}
+
+/// One state that a store really had. Holding it blocks no writer.
+///
+/// `family` is a position in [`View::families`].
+pub trait View: Send + Sync {
+    /// The [`RowHasher::id`](crate::RowHasher::id) of its hash key.
+    fn hash_key_id(&self) -> u64;
+
+    /// The store's clock when the view was taken.
+    fn taken_at(&self) -> Stamp;
+
+    /// The families asked for, in order of name.
+    fn families(&self) -> &[FamilyView];
+
+    /// Families that exist but are not covered. They must not be taken for empty.
+    fn left_out(&self) -> &[String];
+
+    /// Visits ledger entries in order of key hash, then key, from the first at or after `from`
+    /// to the last whose key hash is at most `last`. Tombstones are among them.
+    fn scan(
+        &self,
+        family: usize,
+        from: (KeyHash, &[u8]),
+        last: KeyHash,
+        visit: &mut dyn FnMut(Entry<'_>) -> ControlFlow<()>,
+    ) -> Result<(), Error>;
+
+    /// Visits the entries that have one of `hashes`, which ascend, in the order of [`View::scan`].
+    fn lookup(
+        &self,
+        family: usize,
+        hashes: &[KeyHash],
+        visit: &mut dyn FnMut(Entry<'_>) -> ControlFlow<()>,
+    ) -> Result<(), Error>;
+
+    /// A row's value. A row can change with no write, and not every store can read the past,
+    /// so compare the fingerprint with the entry's before shipping it.
+    fn value(&self, family: usize, key: &[u8]) -> Result<Option<Value>, Error>;
+
+    /// Applies each repair whose row has not been written since this view was taken, and says
+    /// what became of each. The keys are distinct.
+    fn repair(&self, family: usize, repairs: &[RowRepair]) -> Result<Vec<Outcome>, Error>;
+}
+
+/// A family in a view.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct FamilyView {
+    /// The column family's name.
+    pub name: String,
+    /// The kept sketch, which is the sum of the ledger's rows.
+    pub sketch: ShardedSketch,
+    /// Names the family's row filter and value function, which replicas must share. Empty if none.
+    pub rules: String,
+    /// Where its versions come from.
+    pub versioning: Versioning,
+    /// Tombstones up to this stamp may have expired or been lost. `None` if none has.
+    pub horizon: Option<Stamp>,
+}
+
+impl FamilyView {
+    /// A family with no rules and no versions.
+    pub fn new(name: impl Into<String>, sketch: ShardedSketch) -> Self {
+        Self {
+            name: name.into(),
+            sketch,
+            rules: String::new(),
+            versioning: Versioning::None,
+            horizon: None,
+        }
+    }
+}
+
+/// What the ledger knows of a key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Entry<'a> {
+    /// The key's hash.
+    pub hash: KeyHash,
+    /// The key.
+    pub key: &'a [u8],
+    /// The row's fingerprint, or `None` for a tombstone.
+    pub fingerprint: Option<Fingerprint>,
+    /// When it was written or deleted.
+    pub version: Version,
+}
+
+/// A row's value as stored, with the row's fingerprint.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Value {
+    /// The whole value.
+    pub bytes: Vec<u8>,
+    /// The fingerprint of the key and the part of the value that counts.
+    pub fingerprint: Fingerprint,
+}
+
+/// One row to write or delete.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct RowRepair {
+    /// The key.
+    pub key: Vec<u8>,
+    /// The value to write, or `None` to delete the row.
+    pub value: Option<Vec<u8>>,
+    /// The version to keep with it, or `None` to stamp it as a new write.
+    pub version: Option<Version>,
+}
+
+/// What became of a [`RowRepair`].
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Outcome {
+    /// It was applied.
+    Applied,
+    /// The row was written after the view was taken, and is left alone.
+    Newer,
+    /// It could not be applied, for this reason.
+    Failed(String),
+}

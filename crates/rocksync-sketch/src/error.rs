@@ -1,0 +1,56 @@
+/// Why a sketch could not be made, changed, read or decoded.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The sketch holds more than it can list, or is not the sketch of any set.
+    #[error("too many differences for a sketch of capacity {capacity}; use a larger capacity")]
+    TooManyDifferences {
+        /// The capacity that was not enough.
+        capacity: usize,
+    },
+    /// Zero was given as an element.
+    #[error("zero is not an element; use values from 1 up")]
+    ZeroElement,
+    /// An element has more bits than the sketch takes.
+    #[error("element {element} is wider than {bits} bits; use a sketch with more bits")]
+    ElementTooWide {
+        /// The element that was refused.
+        element: u64,
+        /// The sketch's width.
+        bits: u32,
+    },
+    /// A scheme cannot serve a setting.
+    #[error("{setting} is out of range: {reason}")]
+    Unsupported {
+        /// The setting's name.
+        setting: &'static str,
+        /// What was given, and what is allowed.
+        reason: String,
+    },
+    /// Two sketches differ in a setting that must match.
+    #[error(
+        "the sketches differ in {setting} ({left} and {right}); make both with the same {setting}"
+    )]
+    Mismatch {
+        /// The setting's name.
+        setting: &'static str,
+        /// Its value on one side.
+        left: String,
+        /// Its value on the other.
+        right: String,
+    },
+    /// Bytes are not a sketch.
+    #[error("the sketch is cut short or damaged ({0}); make or fetch it again")]
+    Malformed(String),
+    /// No scheme has this name.
+    #[error("unknown scheme {name:?}; choose one of {known}")]
+    UnknownScheme {
+        /// The name asked for.
+        name: String,
+        /// The registered names.
+        known: String,
+    },
+    /// A scheme with this name is registered already.
+    #[error("a scheme named {0:?} is registered already; give yours another name")]
+    DuplicateScheme(String),
+}
