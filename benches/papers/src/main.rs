@@ -1,0 +1,71 @@
+//! Reproduces the claims of the papers that rocksync builds on, and prints each paper's figure
+//! beside ours. Exits with 1 if a claim fails, and 2 on trouble.
+
+mod claim;
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use anyhow::{Context, Result};
+use clap::Parser;
+use clap::builder::PossibleValuesParser;
+use rand::SeedableRng;
+use rand_chacha::ChaCha8Rng;
+
+use claim::Claim;
+
+/// Measures the claims of one topic, with no randomness but what it is given.
+type Measure = fn(&mut ChaCha8Rng) -> Result<Vec<Claim>>;
+
+const TOPICS: &[(&str, Measure)] = &[];
+
+/// Reproduces the papers' claims, and prints each paper's figure beside ours.
+#[derive(Parser)]
+struct Args {
+    /// The topics to run; all if none is named.
+    #[arg(value_parser = PossibleValuesParser::new(TOPICS.iter().map(|(name, _)| name)))]
+    topics: Vec<String>,
+    /// Every figure but a time follows from this seed.
+    #[arg(long, default_value_t = 1)]
+    seed: u64,
+}
+
+/// Returns how many claims failed.
+fn run(args: &Args) -> Result<usize> {
+    let mut out = io::stdout();
+    let (mut total, mut failed) = (0, 0);
+    for &(name, measure) in TOPICS {
+        if !args.topics.is_empty() && !args.topics.iter().any(|topic| topic == name) {
+            continue;
+        }
+        // A fresh generator, so that a topic gives the same figures alone as among the others.
+        let claims = measure(&mut ChaCha8Rng::seed_from_u64(args.seed))
+            .with_context(|| format!("cannot measure {name}"))?;
+        writeln!(out, "### {name}\n")?;
+        claim::write_table(&mut out, &claims)?;
+        writeln!(out)?;
+        total += claims.len();
+        failed += claims.iter().filter(|claim| !claim.holds).count();
+    }
+    let held = total - failed;
+    writeln!(out, "{held} of {total} claims hold (seed {}).", args.seed)?;
+    Ok(failed)
+}
+
+fn main() -> ExitCode {
+    match run(&Args::parse()) {
+        Ok(0) => ExitCode::SUCCESS,
+        Ok(_) => ExitCode::FAILURE,
+        Err(error) if is_closed_pipe(&error) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::from(2)
+        }
+    }
+}
+
+fn is_closed_pipe(error: &anyhow::Error) -> bool {
+    error
+        .downcast_ref::<io::Error>()
+        .is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
+}
