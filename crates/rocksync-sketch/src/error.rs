@@ -42,6 +42,16 @@ pub enum Error {
     /// Bytes are not a sketch.
     #[error("the sketch is cut short or damaged ({0}); make or fetch it again")]
     Malformed(String),
+    /// Bytes are in a format that this release does not know.
+    #[error(
+        "the sketch has format version {found}, and this release reads version {known}; upgrade rocksync"
+    )]
+    UnknownVersion {
+        /// The version in the bytes.
+        found: u32,
+        /// The version that this release reads.
+        known: u32,
+    },
     /// No scheme has this name.
     #[error("unknown scheme {name:?}; choose one of {known}")]
     UnknownScheme {
@@ -53,4 +63,17 @@ pub enum Error {
     /// A scheme with this name is registered already.
     #[error("a scheme named {0:?} is registered already; give yours another name")]
     DuplicateScheme(String),
+}
+
+impl Error {
+    /// Refuses bytes that are not as long as their settings say.
+    pub(crate) fn check_len(bytes: &[u8], expected: usize) -> Result<(), Self> {
+        if bytes.len() == expected {
+            return Ok(());
+        }
+        Err(Self::Malformed(format!(
+            "it has {} bytes where its settings need {expected}",
+            bytes.len()
+        )))
+    }
 }

@@ -1,15 +1,24 @@
 //! Linear sketches of sets.
 
+mod checked;
 mod digest;
 mod element;
+mod element_digest;
 mod error;
+mod iblt;
+mod mix;
 mod params;
 mod registry;
 mod scheme;
+mod sizing;
+mod word;
 
+pub use checked::Checked;
 pub use digest::{Digest, Fingerprint, HashedRow, KeyHash};
 pub use element::Element;
+pub use element_digest::ElementDigest;
 pub use error::Error;
+pub use iblt::Iblt;
 pub use params::Params;
 pub use registry::Registry;
 pub use scheme::{Decoded, Description, Scheme, Side, Sketch};

@@ -13,7 +13,9 @@ pub struct Registry {
 
 impl Default for Registry {
     fn default() -> Self {
-        Self { schemes: vec![] }
+        Self {
+            schemes: vec![Arc::new(crate::Iblt)],
+        }
     }
 }
 
@@ -21,6 +23,15 @@ impl Registry {
     /// Adds a scheme. Its name must be new, and 1 to 64 visible ASCII characters.
     pub fn register(&mut self, scheme: impl Scheme) -> Result<(), Error> {
         let name = scheme.name();
+        Self::check_name(name)?;
+        if self.get(name).is_ok() {
+            return Err(Error::DuplicateScheme(name.to_owned()));
+        }
+        self.schemes.push(Arc::new(scheme));
+        Ok(())
+    }
+
+    pub(crate) fn check_name(name: &str) -> Result<(), Error> {
         if !(1..=MAX_NAME_LEN).contains(&name.len()) || !name.bytes().all(|b| b.is_ascii_graphic())
         {
             return Err(Error::Unsupported {
@@ -28,10 +39,6 @@ impl Registry {
                 reason: format!("{name:?} is not 1 to {MAX_NAME_LEN} visible ASCII characters"),
             });
         }
-        if self.get(name).is_ok() {
-            return Err(Error::DuplicateScheme(name.to_owned()));
-        }
-        self.schemes.push(Arc::new(scheme));
         Ok(())
     }
 

@@ -1,0 +1,47 @@
+//! The invertible Bloom lookup table, split into one subtable for each hash function.
+
+mod cell;
+mod layout;
+mod table;
+
+use crate::{Description, Error, Params, Scheme, Sketch};
+use layout::Layout;
+use table::IbltSketch;
+
+const NAME: &str = "iblt";
+
+/// The scheme `iblt`: cells of a count, a key sum and a hash sum, in split tables.
+///
+/// It follows "Parallel Peeling of Invertible Bloom Lookup Tables in a Constant Number of Rounds"
+/// (Goodrich, Kitagawa and Mitzenmacher), without the value sum, since an element has no value.
+/// A decode within the capacity succeeds but for the failure probability, and tells sides.
+/// An update touches one cell in each of 3 to 10 subtables, and a decode takes linear time.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Iblt;
+
+impl Scheme for Iblt {
+    fn name(&self) -> &str {
+        NAME
+    }
+
+    fn description(&self) -> Description {
+        Description::new(
+            "decodes up to its capacity with high probability, and tells sides",
+            "about 17 bytes an element when large; constant-time update; linear, parallel decode",
+        )
+    }
+
+    fn encoded_len(&self, params: Params) -> Result<usize, Error> {
+        Ok(Layout::smallest(params)?.cells() * cell::Format::new(params).len())
+    }
+
+    fn empty(&self, params: Params) -> Result<Box<dyn Sketch>, Error> {
+        let layout = Layout::smallest(params)?;
+        Ok(Box::new(IbltSketch::new(params, layout)?))
+    }
+
+    fn read(&self, params: Params, bytes: &[u8]) -> Result<Box<dyn Sketch>, Error> {
+        let layout = Layout::smallest(params)?;
+        Ok(Box::new(IbltSketch::read(params, layout, bytes)?))
+    }
+}

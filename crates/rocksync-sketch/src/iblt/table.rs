@@ -1,0 +1,156 @@
+use super::cell::{Cell, Format};
+use super::{Layout, NAME};
+use crate::mix::{Hashes, Mixer};
+use crate::{Decoded, Element, Error, Params, Side, Sketch, sizing};
+
+/// A sketch of the scheme [`Iblt`](crate::Iblt), in any [`Layout`].
+#[derive(Clone, Debug)]
+pub(crate) struct IbltSketch {
+    params: Params,
+    pub(super) layout: Layout,
+    format: Format,
+    pub(super) mixer: Mixer,
+    /// One subtable after another.
+    pub(super) cells: Vec<Cell>,
+}
+
+impl IbltSketch {
+    /// The sketch of the empty set.
+    pub(crate) fn new(params: Params, layout: Layout) -> Result<Self, Error> {
+        sizing::check(params)?;
+        let cells = vec![Cell::default(); layout.cells()];
+        Ok(Self::with_cells(params, layout, cells))
+    }
+
+    /// Reads what [`Sketch::to_bytes`] wrote.
+    pub(crate) fn read(params: Params, layout: Layout, bytes: &[u8]) -> Result<Self, Error> {
+        sizing::check(params)?;
+        let cells = Format::new(params).read(bytes, layout.cells())?;
+        Ok(Self::with_cells(params, layout, cells))
+    }
+
+    fn with_cells(params: Params, layout: Layout, cells: Vec<Cell>) -> Self {
+        Self {
+            params,
+            layout,
+            format: Format::new(params),
+            mixer: Mixer::new(params.seed),
+            cells,
+        }
+    }
+
+    fn update(&mut self, elements: &[Element], side: Side) -> Result<(), Error> {
+        self.params.check_elements(elements)?;
+        let Layout { tables, width } = self.layout;
+        for element in elements {
+            let hashes = self.mixer.hash(element.get());
+            let single = self.format.single(element.get(), hashes, side);
+            for table in 0..tables {
+                self.cells[table * width + hashes.below(table, width)].add(single);
+            }
+        }
+        Ok(())
+    }
+
+    fn combine(&mut self, other: &dyn Sketch, sign: impl Fn(Cell) -> Cell) -> Result<(), Error> {
+        let other = other.matching(self)?;
+        if self.layout != other.layout {
+            return Err(Error::Mismatch {
+                setting: "layout",
+                left: format!("{:?}", self.layout),
+                right: format!("{:?}", other.layout),
+            });
+        }
+        for (cell, &other) in self.cells.iter_mut().zip(&other.cells) {
+            cell.add(sign(other));
+        }
+        Ok(())
+    }
+
+    /// The hashes of the element in `cell`, if it holds just one.
+    #[inline]
+    pub(super) fn single_in(&self, cell: Cell) -> Option<Hashes> {
+        let hashes = self.mixer.hash(cell.key_sum);
+        (cell == self.format.single(cell.key_sum, hashes, cell.side())).then_some(hashes)
+    }
+
+    /// Peels one cell at a time. `None` if cells are left over.
+    fn peel_in_turn(&self) -> Option<Vec<Decoded>> {
+        let Layout { tables, width } = self.layout;
+        let mut cells = self.cells.clone();
+        let mut list = Vec::new();
+        let mut queue: Vec<u32> = (0..cells.len() as u32)
+            .filter(|&at| cells[at as usize].may_be_single())
+            .collect();
+        let mut next = 0;
+        while let Some(&at) = queue.get(next) {
+            next += 1;
+            let cell = cells[at as usize];
+            if !cell.may_be_single() {
+                continue;
+            }
+            let Some(hashes) = self.single_in(cell) else {
+                continue;
+            };
+            // Each true element empties a cell for good. One that is in only some of its cells
+            // would go in and out for ever.
+            if list.len() == cells.len() {
+                return None;
+            }
+            list.push(Decoded {
+                element: Element::new(cell.key_sum).ok()?,
+                side: Some(cell.side()),
+            });
+            for table in 0..tables {
+                let at = table * width + hashes.below(table, width);
+                cells[at].add(cell.negated());
+                if cells[at].may_be_single() {
+                    queue.push(at as u32);
+                }
+            }
+        }
+        list.sort_unstable_by_key(|decoded| decoded.element);
+        let distinct = list.is_sorted_by(|a, b| a.element < b.element);
+        (distinct && cells.iter().all(|&cell| cell == Cell::default())).then_some(list)
+    }
+}
+
+impl Sketch for IbltSketch {
+    fn scheme(&self) -> &str {
+        NAME
+    }
+
+    fn params(&self) -> Params {
+        self.params
+    }
+
+    fn add(&mut self, elements: &[Element]) -> Result<(), Error> {
+        self.update(elements, Side::Left)
+    }
+
+    fn remove(&mut self, elements: &[Element]) -> Result<(), Error> {
+        self.update(elements, Side::Right)
+    }
+
+    fn merge(&mut self, other: &dyn Sketch) -> Result<(), Error> {
+        self.combine(other, |cell| cell)
+    }
+
+    fn subtract(&mut self, other: &dyn Sketch) -> Result<(), Error> {
+        self.combine(other, Cell::negated)
+    }
+
+    fn decode(&self) -> Result<Vec<Decoded>, Error> {
+        self.peel_in_turn().ok_or(Error::TooManyDifferences {
+            capacity: self.params.capacity,
+        })
+    }
+
+    fn to_bytes(&self) -> Vec<u8> {
+        self.format.write(&self.cells)
+    }
+
+    fn boxed_clone(&self) -> Box<dyn Sketch> {
+        Box::new(self.clone())
+    }
+}
