@@ -1,5 +1,7 @@
 //! Linear sketches of sets.
 
+pub mod conformance;
+
 mod checked;
 mod digest;
 mod element;

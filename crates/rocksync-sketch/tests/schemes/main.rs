@@ -17,3 +17,12 @@ fn a_checked_iblt_lists_both_sides() {
             .all(|d| (d.side == Some(Side::Left)) == (d.element.get() <= 40))
     );
 }
+
+#[test]
+fn every_registered_scheme_conforms() {
+    for scheme in Registry::default().iter() {
+        for params in [Params::new(1), Params::new(32), Params::new(5).with_bits(4)] {
+            conformance::check(&**scheme, params).unwrap();
+        }
+    }
+}
