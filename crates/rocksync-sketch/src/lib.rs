@@ -2,11 +2,15 @@
 
 pub mod conformance;
 
+mod bch;
+mod berlekamp_massey;
+mod binary_field;
 mod checked;
 mod digest;
 mod element;
 mod element_digest;
 mod error;
+mod field;
 mod iblt;
 mod mix;
 mod params;
@@ -15,6 +19,7 @@ mod scheme;
 mod sizing;
 mod word;
 
+pub use bch::Bch;
 pub use checked::Checked;
 pub use digest::{Digest, Fingerprint, HashedRow, KeyHash};
 pub use element::Element;

@@ -1,0 +1,30 @@
+/// For each width from 2 up, the terms below the leading one of an irreducible polynomial with as
+/// few terms as there can be. minisketch uses the same, which is why the sketches are equal.
+const TAILS: [u32; 63] = [
+    0x3, 0x3, 0x3, 0x5, 0x3, 0x3, 0x1b, 0x3, 0x9, 0x5, 0x9, 0x1b, 0x21, 0x3, 0x2b, 0x9, 0x9, 0x27,
+    0x9, 0x5, 0x3, 0x21, 0x1b, 0x9, 0x1b, 0x27, 0x3, 0x5, 0x3, 0x9, 0x8d, 0x401, 0x81, 0x5, 0x201,
+    0x53, 0x63, 0x11, 0x39, 0x9, 0x81, 0x59, 0x21, 0x1b, 0x3, 0x21, 0x2d, 0x201, 0x1d, 0x4b, 0x9,
+    0x47, 0x201, 0x81, 0x95, 0x11, 0x80001, 0x95, 0x3, 0x27, 0x20000001, 0x3, 0x1b,
+];
+
+/// The polynomial `x^bits + tail` that defines a field.
+///
+/// The tail's degree is at most half of `bits`, so folding a product twice reduces it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Modulus {
+    pub(super) bits: u32,
+    pub(super) tail: u32,
+}
+
+impl Modulus {
+    /// `None` unless `bits` is 2 to 64.
+    pub(super) fn new(bits: u32) -> Option<Self> {
+        let tail = *TAILS.get(bits.checked_sub(2)? as usize)?;
+        Some(Self { bits, tail })
+    }
+
+    /// The bits that a value may have.
+    pub(super) fn mask(self) -> u64 {
+        u64::MAX >> (64 - self.bits)
+    }
+}
