@@ -25,4 +25,145 @@ pub enum Error {
     /// A sketch could not be made, read or decoded.
     #[error(transparent)]
     Sketch(#[from] rocksync_sketch::Error),
+    /// The replica could not be reached, or the connection broke.
+    #[error("unreachable: {0}")]
+    Unreachable(String),
+    /// The replica cannot take the exchange now.
+    #[error("busy: {0}")]
+    Busy(String),
+    /// The replica did not accept the credentials.
+    #[error("not authenticated: {0}")]
+    Unauthenticated(String),
+    /// A message is malformed or out of order, or contradicts an earlier one.
+    #[error("the peer broke the protocol ({0}); check that it is a healthy rocksync replica")]
+    Protocol(String),
+    /// A message or a key is over its limit.
+    #[error("{what} of {len} bytes is over the limit of {limit}")]
+    TooLarge {
+        /// What is too large.
+        what: &'static str,
+        /// Its length.
+        len: usize,
+        /// The most that is allowed.
+        limit: usize,
+    },
+    /// The two sides differ in a setting that must match.
+    #[error("the two sides differ in {setting} ({left} and {right}); give both the same")]
+    Mismatch {
+        /// The setting's name.
+        setting: String,
+        /// Its value on one side.
+        left: String,
+        /// Its value on the other.
+        right: String,
+    },
+    /// A repair would delete most of a family.
+    #[error(
+        "refusing to delete {deletes} of the {rows} rows of family {family:?}; check the \
+         direction, and pass --allow-mass-delete (SyncOptions::allow_mass_delete) if it is right"
+    )]
+    MassDelete {
+        /// The family's name.
+        family: String,
+        /// How many rows would be deleted.
+        deletes: u64,
+        /// How many it has.
+        rows: u64,
+    },
+    /// A repair would have to create a family.
+    #[error(
+        "the replica to repair has no family {0:?}; pass --create-cf \
+         (SyncOptions::create_families) if its program can open a database with that family"
+    )]
+    MissingFamily(String),
+    /// Last-writer-wins was asked of a family that keeps no versions.
+    #[error(
+        "family {0:?} keeps no versions, which last-writer-wins needs; turn versioning on at \
+         both replicas, or use another policy"
+    )]
+    NoVersions(String),
+    /// One replica has been away for longer than the other keeps tombstones.
+    #[error(
+        "refusing two-way repair of family {family:?}: the {stale} replica has a row from before \
+         the other's tombstones expired or were lost, so a deleted row could come back; mirror \
+         the current replica onto the stale one, or copy its rows with the add policy to keep them"
+    )]
+    TombstonesExpired {
+        /// The family's name.
+        family: String,
+        /// The side that has the old row: "left" or "right".
+        stale: &'static str,
+    },
+    /// The caller stopped the exchange.
+    #[error("cancelled; every row is valid, and running it again finishes it")]
+    Cancelled,
+    /// The exchange outlasted its time limit.
+    #[error("the exchange took over {0:?}; run it again to continue, or raise the time limit")]
+    TimedOut(std::time::Duration),
+    /// An error that a remote replica reported.
+    #[error("{message}")]
+    Remote {
+        /// Its kind.
+        kind: ErrorKind,
+        /// Its text.
+        message: String,
+    },
+}
+
+/// The class of an [`Error`]. It survives the trip from a remote replica, and a transport can
+/// map it to a status code.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// The replica could not read or write.
+    Store,
+    /// The sketch cannot be trusted yet. Try again later.
+    NotReady,
+    /// The replica takes no repair.
+    ReadOnly,
+    /// No family, view or scheme has the name.
+    NotFound,
+    /// A message, a file or a setting is not valid.
+    Invalid,
+    /// Something is over its limit.
+    TooLarge,
+    /// The two sides differ in a setting that must match.
+    Mismatch,
+    /// A guard refused the repair.
+    Refused,
+    /// The replica could not be reached.
+    Unreachable,
+    /// The replica cannot take the exchange now. Try again later.
+    Busy,
+    /// The credentials were not accepted.
+    Unauthenticated,
+    /// The exchange was cancelled, or ran out of time.
+    Cancelled,
+}
+
+impl Error {
+    /// Its class.
+    pub fn kind(&self) -> ErrorKind {
+        use rocksync_sketch::Error as Sketch;
+        match self {
+            Self::Store(_) => ErrorKind::Store,
+            Self::NotReady(_) => ErrorKind::NotReady,
+            Self::ReadOnly(_) => ErrorKind::ReadOnly,
+            Self::UnknownFamily { .. }
+            | Self::UnknownView(_)
+            | Self::Sketch(Sketch::UnknownScheme { .. }) => ErrorKind::NotFound,
+            Self::Mismatch { .. } | Self::Sketch(Sketch::Mismatch { .. }) => ErrorKind::Mismatch,
+            Self::Protocol(_) | Self::Sketch(_) => ErrorKind::Invalid,
+            Self::TooLarge { .. } => ErrorKind::TooLarge,
+            Self::MassDelete { .. }
+            | Self::MissingFamily(_)
+            | Self::NoVersions(_)
+            | Self::TombstonesExpired { .. } => ErrorKind::Refused,
+            Self::Unreachable(_) => ErrorKind::Unreachable,
+            Self::Busy(_) => ErrorKind::Busy,
+            Self::Unauthenticated(_) => ErrorKind::Unauthenticated,
+            Self::Cancelled | Self::TimedOut(_) => ErrorKind::Cancelled,
+            Self::Remote { kind, .. } => *kind,
+        }
+    }
 }

@@ -52,6 +52,16 @@ pub enum Error {
         /// The version that this release reads.
         known: u32,
     },
+    /// Stored bytes are in a format that this build does not know.
+    #[error(
+        "the sketch has format version {found}, and this build reads {supported}; upgrade rocksync"
+    )]
+    UnknownFormat {
+        /// The version of the bytes.
+        found: u32,
+        /// The version that this build reads.
+        supported: u32,
+    },
     /// No scheme has this name.
     #[error("unknown scheme {name:?}; choose one of {known}")]
     UnknownScheme {

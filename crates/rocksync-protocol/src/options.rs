@@ -1,0 +1,222 @@
+use std::fmt;
+use std::num::NonZeroU64;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use rocksync_sketch::Registry;
+
+use crate::{Policy, Progress};
+
+/// Stops an exchange from another thread, or from its own callback. Clones share one flag.
+#[derive(Clone, Debug, Default)]
+pub struct Cancel(Arc<AtomicBool>);
+
+impl Cancel {
+    /// Ends the exchange with [`Error::Cancelled`](crate::Error::Cancelled) before its next message.
+    pub fn cancel(&self) {
+        self.0.store(true, Ordering::Relaxed);
+    }
+
+    /// Whether [`Cancel::cancel`] has been called.
+    pub fn is_cancelled(&self) -> bool {
+        self.0.load(Ordering::Relaxed)
+    }
+}
+
+#[derive(Clone)]
+pub(crate) struct OnProgress(pub(crate) Arc<dyn Fn(&Progress) + Send + Sync>);
+
+impl fmt::Debug for OnProgress {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("OnProgress")
+    }
+}
+
+/// What to compare, and how. The default compares every family, and needs no tuning.
+#[derive(Clone, Debug, Default)]
+#[must_use]
+pub struct DiffOptions {
+    pub(crate) families: Vec<String>,
+    pub(crate) scheme: Option<String>,
+    pub(crate) held: Option<String>,
+    pub(crate) confirm_after: Option<Duration>,
+    pub(crate) time_limit: Option<Duration>,
+    pub(crate) registry: Option<Registry>,
+    pub(crate) cancel: Cancel,
+    pub(crate) on_progress: Option<OnProgress>,
+}
+
+impl DiffOptions {
+    /// Compares only these families. None means all.
+    pub fn families(mut self, names: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        self.families = names.into_iter().map(Into::into).collect();
+        self
+    }
+
+    /// Sketches with this scheme. A side that keeps another reads its ledger.
+    pub fn scheme(mut self, name: impl Into<String>) -> Self {
+        self.scheme = Some(name.into());
+        self
+    }
+
+    /// Compares the views that both sides hold under this name, instead of new ones.
+    pub fn held(mut self, name: impl Into<String>) -> Self {
+        self.held = Some(name.into());
+        self
+    }
+
+    /// Looks again after `delay`, and passes over each row that either side has changed
+    /// meanwhile, since replication may have been in flight.
+    pub fn confirm_after(mut self, delay: Duration) -> Self {
+        self.confirm_after = Some(delay);
+        self
+    }
+
+    /// Gives up after this long.
+    pub fn time_limit(mut self, limit: Duration) -> Self {
+        self.time_limit = Some(limit);
+        self
+    }
+
+    /// The schemes to decode with. The default is a local side's, or else the built-in ones.
+    pub fn registry(mut self, registry: Registry) -> Self {
+        self.registry = Some(registry);
+        self
+    }
+
+    /// Stops when `cancel` says so.
+    pub fn cancel(mut self, cancel: Cancel) -> Self {
+        self.cancel = cancel;
+        self
+    }
+
+    /// Calls `on_progress` after each round of messages.
+    pub fn on_progress(mut self, on_progress: impl Fn(&Progress) + Send + Sync + 'static) -> Self {
+        self.on_progress = Some(OnProgress(Arc::new(on_progress)));
+        self
+    }
+}
+
+/// How to repair. The default mirrors every family, with every guard on and no rate limit.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct SyncOptions {
+    pub(crate) diff: DiffOptions,
+    pub(crate) policy: Policy,
+    pub(crate) dry_run: bool,
+    pub(crate) allow_mass_delete: bool,
+    pub(crate) create_families: bool,
+    pub(crate) rows_per_second: Option<NonZeroU64>,
+    pub(crate) bytes_per_second: Option<NonZeroU64>,
+    pub(crate) max_clock_skew: Duration,
+}
+
+impl Default for SyncOptions {
+    fn default() -> Self {
+        Self::new(Policy::Mirror)
+    }
+}
+
+impl SyncOptions {
+    /// Repairs under `policy`.
+    pub fn new(policy: Policy) -> Self {
+        Self {
+            diff: DiffOptions::default(),
+            policy,
+            dry_run: false,
+            allow_mass_delete: false,
+            create_families: false,
+            rows_per_second: None,
+            bytes_per_second: None,
+            max_clock_skew: Duration::from_secs(600),
+        }
+    }
+
+    /// How the difference is found. Its cancellation, time limit and progress cover the repair.
+    pub fn diff(mut self, diff: DiffOptions) -> Self {
+        self.diff = diff;
+        self
+    }
+
+    /// Reports what a repair would do, or the guard that would refuse it, and changes nothing.
+    pub fn dry_run(mut self, dry_run: bool) -> Self {
+        self.dry_run = dry_run;
+        self
+    }
+
+    /// Allows deleting over half of a family's rows, where that is over 100 rows.
+    pub fn allow_mass_delete(mut self, allow: bool) -> Self {
+        self.allow_mass_delete = allow;
+        self
+    }
+
+    /// Creates each family that a side to be repaired lacks.
+    pub fn create_families(mut self, create: bool) -> Self {
+        self.create_families = create;
+        self
+    }
+
+    /// Repairs at most this many rows a second. Zero means no limit.
+    pub fn rows_per_second(mut self, rows: u64) -> Self {
+        self.rows_per_second = NonZeroU64::new(rows);
+        self
+    }
+
+    /// Repairs at most this many bytes of keys and values a second. Zero means no limit.
+    pub fn bytes_per_second(mut self, bytes: u64) -> Self {
+        self.bytes_per_second = NonZeroU64::new(bytes);
+        self
+    }
+
+    /// Refuses a stamp that is further than this ahead of the receiver's clock. The default is
+    /// ten minutes.
+    pub fn max_clock_skew(mut self, skew: Duration) -> Self {
+        self.max_clock_skew = skew;
+        self
+    }
+}
+
+/// What a sketch file should hold. The default is the whole kept sketch.
+#[derive(Clone, Debug, Default)]
+#[must_use]
+pub struct ExportOptions {
+    pub(crate) capacity: Option<u64>,
+    pub(crate) scheme: Option<String>,
+    pub(crate) unsharded: bool,
+    pub(crate) held: Option<String>,
+    pub(crate) registry: Option<Registry>,
+}
+
+impl ExportOptions {
+    /// Sizes the file to resolve up to this many differing rows.
+    pub fn capacity(mut self, rows: u64) -> Self {
+        self.capacity = Some(rows);
+        self
+    }
+
+    /// Sketches with this scheme. If the family keeps another, its ledger is read.
+    pub fn scheme(mut self, name: impl Into<String>) -> Self {
+        self.scheme = Some(name.into());
+        self
+    }
+
+    /// Makes one sketch of the whole family. Under `bch`, every difference within the capacity
+    /// then decodes, in time that grows with its square.
+    pub fn unsharded(mut self, unsharded: bool) -> Self {
+        self.unsharded = unsharded;
+        self
+    }
+
+    /// Exports the view held under this name, instead of a new one.
+    pub fn held(mut self, name: impl Into<String>) -> Self {
+        self.held = Some(name.into());
+        self
+    }
+
+    /// The schemes to choose from. The default is a local replica's, or else the built-in ones.
+    pub fn registry(mut self, registry: Registry) -> Self {
+        self.registry = Some(registry);
+        self
+    }
+}

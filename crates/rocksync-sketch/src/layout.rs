@@ -1,0 +1,67 @@
+//! Fixed-width little-endian fields, as the kept sketch and the sketch file store them.
+
+use crate::{Digest, Error, Params};
+
+/// The fields not yet read.
+pub(crate) struct Fields<'a>(pub(crate) &'a [u8]);
+
+impl<'a> Fields<'a> {
+    pub(crate) fn take(&mut self, len: usize) -> Result<&'a [u8], Error> {
+        self.0.split_off(..len).ok_or_else(ends_early)
+    }
+
+    pub(crate) fn array<const N: usize>(&mut self) -> Result<[u8; N], Error> {
+        self.take(N)?.try_into().map_err(|_| ends_early())
+    }
+
+    pub(crate) fn u32(&mut self) -> Result<u32, Error> {
+        self.array().map(u32::from_le_bytes)
+    }
+
+    pub(crate) fn u64(&mut self) -> Result<u64, Error> {
+        self.array().map(u64::from_le_bytes)
+    }
+
+    pub(crate) fn text(&mut self) -> Result<&'a str, Error> {
+        let len = self.u32()? as usize;
+        str::from_utf8(self.take(len)?).map_err(|_| malformed("a name is not UTF-8"))
+    }
+
+    pub(crate) fn params(&mut self) -> Result<Params, Error> {
+        Ok(Params::new(self.u32()? as usize)
+            .with_failure_bits(self.u32()?)
+            .with_seed(self.u64()?))
+    }
+
+    pub(crate) fn digest(&mut self) -> Result<Digest, Error> {
+        Ok(Digest {
+            rows: self.u64()?,
+            sum: u128::from_le_bytes(self.array()?),
+        })
+    }
+}
+
+pub(crate) fn put_text(out: &mut Vec<u8>, text: &str) {
+    out.extend((text.len() as u32).to_le_bytes());
+    out.extend(text.as_bytes());
+}
+
+/// Rows are always 64-bit elements, so the width is left out.
+pub(crate) fn put_params(out: &mut Vec<u8>, params: Params) {
+    out.extend((params.capacity as u32).to_le_bytes());
+    out.extend(params.failure_bits.to_le_bytes());
+    out.extend(params.seed.to_le_bytes());
+}
+
+pub(crate) fn put_digest(out: &mut Vec<u8>, digest: Digest) {
+    out.extend(digest.rows.to_le_bytes());
+    out.extend(digest.sum.to_le_bytes());
+}
+
+pub(crate) fn malformed(what: &str) -> Error {
+    Error::Malformed(what.to_owned())
+}
+
+fn ends_early() -> Error {
+    malformed("it ends early")
+}
