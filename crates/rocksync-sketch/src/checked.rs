@@ -53,13 +53,7 @@ impl Checked {
     /// `scheme` and `params`.
     pub fn read_as(scheme: &dyn Scheme, params: Params, bytes: &[u8]) -> Result<Self, Error> {
         let fields = Fields::parse(bytes)?;
-        if fields.scheme != scheme.name() {
-            return Err(Error::Mismatch {
-                setting: "scheme",
-                left: scheme.name().to_owned(),
-                right: fields.scheme.to_owned(),
-            });
-        }
+        Error::check_equal("scheme", scheme.name(), fields.scheme)?;
         params.check_same(&fields.params)?;
         fields.read(scheme)
     }

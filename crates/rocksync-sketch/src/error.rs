@@ -76,6 +76,22 @@ pub enum Error {
 }
 
 impl Error {
+    /// Names a setting in which two sketches differ.
+    pub(crate) fn check_equal<T: PartialEq + ToString>(
+        setting: &'static str,
+        left: T,
+        right: T,
+    ) -> Result<(), Self> {
+        if left == right {
+            return Ok(());
+        }
+        Err(Self::Mismatch {
+            setting,
+            left: left.to_string(),
+            right: right.to_string(),
+        })
+    }
+
     /// Refuses bytes that are not as long as their settings say.
     pub(crate) fn check_len(bytes: &[u8], expected: usize) -> Result<(), Self> {
         if bytes.len() == expected {

@@ -14,7 +14,13 @@ pub struct Registry {
 impl Default for Registry {
     fn default() -> Self {
         Self {
-            schemes: vec![Arc::new(crate::Bch), Arc::new(crate::Iblt)],
+            schemes: vec![
+                Arc::new(crate::Bch),
+                Arc::new(crate::Iblt),
+                Arc::new(crate::Xor),
+                Arc::new(crate::Stash),
+                Arc::new(crate::Signed),
+            ],
         }
     }
 }

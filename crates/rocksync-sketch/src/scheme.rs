@@ -103,6 +103,15 @@ pub enum Side {
     Right,
 }
 
+impl Side {
+    pub(crate) fn opposite(self) -> Self {
+        match self {
+            Self::Left => Self::Right,
+            Self::Right => Self::Left,
+        }
+    }
+}
+
 /// What `rocksync schemes` says of a scheme.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]

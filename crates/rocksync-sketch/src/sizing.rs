@@ -87,6 +87,71 @@ pub(crate) fn width_against_twins(elements: usize, tables: usize, bits: u32) -> 
     root_above(pairs << bits, tables as u32)
 }
 
+/// The same for a simple table, which is not split: there are m(m-1)(m-2)/6 triples of m cells.
+pub(crate) fn simple_cells_against_twins(elements: usize, bits: u32) -> usize {
+    let pairs = elements as u128 * (elements as u128 - 1) / 2;
+    root_above((6 * pairs) << bits, 3).saturating_add(2)
+}
+
+/// The size of a stash: each element of it makes failure rarer by over a bit.
+pub(crate) fn stash_size(failure_bits: u32) -> usize {
+    (3 * failure_bits as usize).div_ceil(4).max(2)
+}
+
+/// The cells of a simple table at which a core too big for a stash is as rare as [`stash_size`]
+/// supposes. Cores of s among n elements in m cells number about (3.2·n·√s / m^1.5)^s, and this
+/// holds the base below 0.4.
+pub(crate) fn cells_against_cores_beyond(elements: usize, stash: usize) -> usize {
+    root_above(64 * (elements as u128).pow(2) * (stash as u128 + 1), 3)
+}
+
+/// The width at which `elements` elements outlast `rounds` rounds with probability below `2^-bits`.
+pub(crate) fn width_for_rounds(elements: usize, tables: usize, rounds: usize, bits: u32) -> usize {
+    let (mut others, mut bits, mut narrowest) = (elements as u64 - 1, bits, 1);
+    if rounds > 1 {
+        // The recurrence sees a tree of average load. Tables have cycles, and some are crowded.
+        bits += 1;
+        others += (0.7 * (elements as f64 * f64::from(bits)).sqrt()) as u64;
+        narrowest = width_against_twins(elements, tables, bits);
+    }
+    let is_enough = |width: usize| {
+        // The chance that a given cell of an element still holds another, round by round.
+        let mut shared = any_of(others, 1.0 / width as f64);
+        for _ in 1..rounds {
+            shared = any_of(others, all_of(tables - 1, shared) / width as f64);
+        }
+        elements as f64 * all_of(tables, shared) * (1u64 << bits) as f64 <= 1.0
+    };
+    let too_narrow = (0..=MAX_CELLS.ilog2()).rev().fold(0, |width, bit| {
+        if is_enough(width | 1 << bit) {
+            width
+        } else {
+            width | 1 << bit
+        }
+    });
+    narrowest.max(too_narrow + 1)
+}
+
+/// The chance that `count` independent events all happen. `powi` may round otherwise elsewhere.
+fn all_of(count: usize, chance: f64) -> f64 {
+    (0..count).fold(1.0, |product, _| product * chance)
+}
+
+/// The chance that any of `count` independent events happens, accurate however small it is.
+fn any_of(count: u64, chance: f64) -> f64 {
+    let either = |a: f64, b: f64| a + b - a * b;
+    (0..u64::BITS - count.leading_zeros())
+        .rev()
+        .fold(0.0, |sum, bit| {
+            let doubled = either(sum, sum);
+            if count >> bit & 1 == 1 {
+                either(doubled, chance)
+            } else {
+                doubled
+            }
+        })
+}
+
 /// The least positive integer whose `degree`th power reaches `value`.
 fn root_above(value: u128, degree: u32) -> usize {
     let root_bits = (u128::BITS - value.leading_zeros()).div_ceil(degree);

@@ -84,14 +84,10 @@ pub(super) fn refusal(trial: &mut Trial<'_>) -> Outcome {
 
 /// No scheme can tell two sets with one sketch apart; that is the digest's work. It must still
 /// never give a list that does not add up to the sketch, such as the part that it got through.
-pub(super) fn refuses_or_explains(trial: &Trial<'_>, sketch: &dyn Sketch) -> Outcome {
-    let list = match sketch.decode() {
-        Ok(list) => list,
-        Err(Error::TooManyDifferences { .. }) => return Ok(()),
-        Err(other) => return Err(format!("a decode failed with another error: {other}").into()),
+fn refuses_or_explains(trial: &Trial<'_>, sketch: &dyn Sketch) -> Outcome {
+    let Some(list) = well_formed_decode(sketch)? else {
+        return Ok(());
     };
-    let ascending = list.is_sorted_by(|a, b| a.element < b.element);
-    ensure(ascending, "a list is out of order, or repeats an element")?;
     let mut rebuilt = trial.sketch(&[], &[])?;
     for decoded in list {
         match decoded.side {
@@ -103,4 +99,18 @@ pub(super) fn refuses_or_explains(trial: &Trial<'_>, sketch: &dyn Sketch) -> Out
         rebuilt.to_bytes() == sketch.to_bytes(),
         "a decode gave a list that does not add up to the sketch",
     )
+}
+
+/// A list of distinct elements that fit, in order, or `None` for too many differences.
+pub(super) fn well_formed_decode(sketch: &dyn Sketch) -> Outcome<Option<Vec<Decoded>>> {
+    let list = match sketch.decode() {
+        Ok(list) => list,
+        Err(Error::TooManyDifferences { .. }) => return Ok(None),
+        Err(other) => return Err(format!("a decode failed with another error: {other}").into()),
+    };
+    let ascending = list.is_sorted_by(|a, b| a.element < b.element);
+    ensure(ascending, "a list is out of order, or repeats an element")?;
+    let largest = list.last().map(|decoded| decoded.element);
+    sketch.params().check_elements(largest.as_slice())?;
+    Ok(Some(list))
 }

@@ -43,7 +43,7 @@ pub enum Promise {
     /// Elements that are too wide and sketches with other settings are refused by name, and
     /// nothing changes.
     Mismatch,
-    /// Cut bytes, random bytes and absurd settings cause no panic and no unsound list.
+    /// Cut bytes, random bytes and absurd settings cause no panic and no ill-formed list.
     BadInput,
 }
 

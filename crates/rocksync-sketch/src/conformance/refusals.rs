@@ -1,6 +1,6 @@
 //! Bad input gets a typed error and changes nothing.
 
-use super::decoding::refuses_or_explains;
+use super::decoding::well_formed_decode;
 use super::trial::{Outcome, Trial, ensure};
 use crate::{Element, Error, Iblt, Params, Scheme};
 
@@ -70,7 +70,7 @@ pub(super) fn bad_input(trial: &mut Trial<'_>) -> Outcome {
             _ => damaged[..trial.up_to(bytes.len())].fill(0),
         }
         match scheme.read(params, &damaged) {
-            Ok(sketch) => refuses_or_explains(trial, &*sketch)?,
+            Ok(sketch) => drop(well_formed_decode(&*sketch)?),
             Err(Error::Malformed(_)) => {}
             Err(other) => return Err(format!("damaged bytes gave another error: {other}").into()),
         }

@@ -4,7 +4,7 @@ use crate::mix::{Hashes, Mixer};
 use crate::{Element, Error, Params, Scheme, Sketch};
 
 /// How a promise was broken, if it was.
-pub(super) type Outcome = Result<(), Box<dyn std::error::Error>>;
+pub(super) type Outcome<T = ()> = Result<T, Box<dyn std::error::Error>>;
 
 pub(super) fn ensure(holds: bool, otherwise: &str) -> Outcome {
     if holds { Ok(()) } else { Err(otherwise.into()) }

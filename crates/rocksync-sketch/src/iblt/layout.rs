@@ -1,15 +1,27 @@
+use std::fmt;
+
 use crate::{Error, Params, sizing};
+
+const MAX_TABLES: usize = 64;
+const MAX_ROUNDS: usize = 64;
 
 /// The shape of an `iblt`: how many subtables, and how many cells in each.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct Layout {
+pub struct IbltLayout {
     pub(super) tables: usize,
     pub(super) width: usize,
 }
 
-impl Layout {
+impl IbltLayout {
+    /// 1 to 64 subtables of `width` cells each, and at most 2^27 cells in all.
+    pub fn new(tables: usize, width: usize) -> Result<Self, Error> {
+        sizing::check_range("tables", tables, 1..=MAX_TABLES)?;
+        sizing::check_range("width", width, 1..=sizing::MAX_CELLS / tables)?;
+        Ok(Self { tables, width })
+    }
+
     /// The fewest cells that meet `params`, in however many rounds.
-    pub(crate) fn smallest(params: Params) -> Result<Self, Error> {
+    pub fn smallest(params: Params) -> Result<Self, Error> {
         sizing::check(params)?;
         let (elements, bits) = (params.capacity, params.failure_bits + 1);
         let mut best = Self {
@@ -31,8 +43,35 @@ impl Layout {
         Ok(best)
     }
 
+    /// A layout that meets `params` within 1 to 64 rounds of [`peel`](crate::IbltSketch::peel).
+    ///
+    /// For n elements it has the paper's number of subtables, though never under three: log2(n) for
+    /// one or two rounds (theorems 1 and 2), and log2(n)^(1/k) for k + 1 rounds (theorem 3). The
+    /// paper leaves the width at cn for any constant c, which holds only as n grows without end. We
+    /// take the least width at which the recurrence in its proofs meets the failure probability.
+    pub fn for_rounds(params: Params, rounds: usize) -> Result<Self, Error> {
+        sizing::check(params)?;
+        sizing::check_range("rounds", rounds, 1..=MAX_ROUNDS)?;
+        let log = params.capacity.next_power_of_two().ilog2() as usize;
+        let reaches_log = |tables: &usize| tables.saturating_pow(rounds.max(2) as u32 - 1) >= log;
+        let tables = (3..log).find(reaches_log).unwrap_or(log.max(3));
+        let width = sizing::width_for_rounds(params.capacity, tables, rounds, params.failure_bits);
+        sizing::check_cells(tables, width).map(|()| Self { tables, width })
+    }
+
+    /// The subtables, which is also how many cells an update touches.
+    pub fn tables(self) -> usize {
+        self.tables
+    }
+
     /// The cells in all.
-    pub(crate) fn cells(self) -> usize {
+    pub fn cells(self) -> usize {
         self.tables * self.width
+    }
+}
+
+impl fmt::Display for IbltLayout {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} tables of {} cells", self.tables, self.width)
     }
 }

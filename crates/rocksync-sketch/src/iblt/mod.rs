@@ -2,11 +2,13 @@
 
 mod cell;
 mod layout;
+mod parallel;
 mod table;
 
 use crate::{Description, Error, Params, Scheme, Sketch};
-use layout::Layout;
-use table::IbltSketch;
+pub use layout::IbltLayout;
+pub use parallel::Peeled;
+pub use table::IbltSketch;
 
 const NAME: &str = "iblt";
 
@@ -16,6 +18,10 @@ const NAME: &str = "iblt";
 /// (Goodrich, Kitagawa and Mitzenmacher), without the value sum, since an element has no value.
 /// A decode within the capacity succeeds but for the failure probability, and tells sides.
 /// An update touches one cell in each of 3 to 10 subtables, and a decode takes linear time.
+/// [`IbltSketch`] has other layouts, and peels in rounds on several threads.
+///
+/// Its bytes are the cells, subtable by subtable. A cell is a count modulo 256, a key sum in as few
+/// bytes as hold an element, and a hash sum of 4 bytes, or up to 7 beyond 24 failure bits.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Iblt;
 
@@ -32,16 +38,16 @@ impl Scheme for Iblt {
     }
 
     fn encoded_len(&self, params: Params) -> Result<usize, Error> {
-        Ok(Layout::smallest(params)?.cells() * cell::Format::new(params).len())
+        Ok(IbltLayout::smallest(params)?.cells() * cell::Format::new(params).len())
     }
 
     fn empty(&self, params: Params) -> Result<Box<dyn Sketch>, Error> {
-        let layout = Layout::smallest(params)?;
+        let layout = IbltLayout::smallest(params)?;
         Ok(Box::new(IbltSketch::new(params, layout)?))
     }
 
     fn read(&self, params: Params, bytes: &[u8]) -> Result<Box<dyn Sketch>, Error> {
-        let layout = Layout::smallest(params)?;
+        let layout = IbltLayout::smallest(params)?;
         Ok(Box::new(IbltSketch::read(params, layout, bytes)?))
     }
 }

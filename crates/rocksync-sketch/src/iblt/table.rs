@@ -1,13 +1,29 @@
 use super::cell::{Cell, Format};
-use super::{Layout, NAME};
+use super::{IbltLayout, NAME, Peeled, parallel};
 use crate::mix::{Hashes, Mixer};
 use crate::{Decoded, Element, Error, Params, Side, Sketch, sizing};
 
-/// A sketch of the scheme [`Iblt`](crate::Iblt), in any [`Layout`].
+const MAX_THREADS: usize = 256;
+/// From this many cells up, a decode is faster in rounds on all cores than cell by cell on one.
+const FEWEST_CELLS_IN_PARALLEL: usize = 1 << 16;
+
+/// A sketch of the scheme [`Iblt`](crate::Iblt), in any [`IbltLayout`].
+///
+/// ```
+/// use rocksync_sketch::{Element, IbltSketch, IbltLayout, Params, Sketch};
+///
+/// let params = Params::new(1000);
+/// let mut sketch = IbltSketch::new(params, IbltLayout::for_rounds(params, 2)?)?;
+/// sketch.add(&(1..=1000).map(Element::new).collect::<Result<Vec<_>, _>>()?)?;
+///
+/// let peeled = sketch.peel(2)?;
+/// assert_eq!((peeled.elements.len(), peeled.rounds), (1000, 2));
+/// # Ok::<(), rocksync_sketch::Error>(())
+/// ```
 #[derive(Clone, Debug)]
-pub(crate) struct IbltSketch {
+pub struct IbltSketch {
     params: Params,
-    pub(super) layout: Layout,
+    pub(super) layout: IbltLayout,
     format: Format,
     pub(super) mixer: Mixer,
     /// One subtable after another.
@@ -16,20 +32,46 @@ pub(crate) struct IbltSketch {
 
 impl IbltSketch {
     /// The sketch of the empty set.
-    pub(crate) fn new(params: Params, layout: Layout) -> Result<Self, Error> {
+    pub fn new(params: Params, layout: IbltLayout) -> Result<Self, Error> {
         sizing::check(params)?;
         let cells = vec![Cell::default(); layout.cells()];
         Ok(Self::with_cells(params, layout, cells))
     }
 
     /// Reads what [`Sketch::to_bytes`] wrote.
-    pub(crate) fn read(params: Params, layout: Layout, bytes: &[u8]) -> Result<Self, Error> {
+    pub fn read(params: Params, layout: IbltLayout, bytes: &[u8]) -> Result<Self, Error> {
         sizing::check(params)?;
         let cells = Format::new(params).read(bytes, layout.cells())?;
         Ok(Self::with_cells(params, layout, cells))
     }
 
-    fn with_cells(params: Params, layout: Layout, cells: Vec<Cell>) -> Self {
+    /// Decodes in rounds, on 1 to 256 threads of its own. A round peels every element that is
+    /// alone in a cell, so the result is the same for any number of threads.
+    ///
+    /// [`Sketch::decode`] lists the same elements. It peels this way, on rayon's current pool, where
+    /// the sketch is large enough to gain by it.
+    pub fn peel(&self, threads: usize) -> Result<Peeled, Error> {
+        sizing::check_range("threads", threads, 1..=MAX_THREADS)?;
+        let peeled = if threads == 1 {
+            parallel::peel(self, threads)
+        } else {
+            let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build();
+            let pool = pool.map_err(|error| Error::Unsupported {
+                setting: "threads",
+                reason: format!("{threads} could not be started ({error}); use fewer"),
+            })?;
+            pool.install(|| parallel::peel(self, threads))
+        };
+        peeled.ok_or(self.overfull())
+    }
+
+    fn overfull(&self) -> Error {
+        Error::TooManyDifferences {
+            capacity: self.params.capacity,
+        }
+    }
+
+    fn with_cells(params: Params, layout: IbltLayout, cells: Vec<Cell>) -> Self {
         Self {
             params,
             layout,
@@ -41,7 +83,7 @@ impl IbltSketch {
 
     fn update(&mut self, elements: &[Element], side: Side) -> Result<(), Error> {
         self.params.check_elements(elements)?;
-        let Layout { tables, width } = self.layout;
+        let IbltLayout { tables, width } = self.layout;
         for element in elements {
             let hashes = self.mixer.hash(element.get());
             let single = self.format.single(element.get(), hashes, side);
@@ -54,13 +96,7 @@ impl IbltSketch {
 
     fn combine(&mut self, other: &dyn Sketch, sign: impl Fn(Cell) -> Cell) -> Result<(), Error> {
         let other = other.matching(self)?;
-        if self.layout != other.layout {
-            return Err(Error::Mismatch {
-                setting: "layout",
-                left: format!("{:?}", self.layout),
-                right: format!("{:?}", other.layout),
-            });
-        }
+        Error::check_equal("layout", self.layout, other.layout)?;
         for (cell, &other) in self.cells.iter_mut().zip(&other.cells) {
             cell.add(sign(other));
         }
@@ -76,7 +112,7 @@ impl IbltSketch {
 
     /// Peels one cell at a time. `None` if cells are left over.
     fn peel_in_turn(&self) -> Option<Vec<Decoded>> {
-        let Layout { tables, width } = self.layout;
+        let IbltLayout { tables, width } = self.layout;
         let mut cells = self.cells.clone();
         let mut list = Vec::new();
         let mut queue: Vec<u32> = (0..cells.len() as u32)
@@ -141,9 +177,13 @@ impl Sketch for IbltSketch {
     }
 
     fn decode(&self) -> Result<Vec<Decoded>, Error> {
-        self.peel_in_turn().ok_or(Error::TooManyDifferences {
-            capacity: self.params.capacity,
-        })
+        let list =
+            if self.cells.len() >= FEWEST_CELLS_IN_PARALLEL && rayon::current_num_threads() > 1 {
+                parallel::peel(self, rayon::current_num_threads()).map(|peeled| peeled.elements)
+            } else {
+                self.peel_in_turn()
+            };
+        list.ok_or(self.overfull())
     }
 
     fn to_bytes(&self) -> Vec<u8> {
