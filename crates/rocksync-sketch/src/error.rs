@@ -8,6 +8,11 @@ pub enum Error {
         /// The capacity that was not enough.
         capacity: usize,
     },
+    /// Two sets of records do not differ as their [`Promise`](crate::similar::Promise) says.
+    #[error(
+        "more records or more bits differ than was promised; widen the promise or use an ordinary exchange"
+    )]
+    OutsidePromise,
     /// Zero was given as an element.
     #[error("zero is not an element; use values from 1 up")]
     ZeroElement,

@@ -1,14 +1,19 @@
 //! Linear sketches of sets.
 
 pub mod conformance;
+pub mod listing;
+pub mod many;
+pub mod similar;
 
 mod bch;
 mod berlekamp_massey;
 mod binary_field;
+mod bits;
 mod checked;
 mod digest;
 mod element;
 mod element_digest;
+mod envelope;
 mod error;
 mod field;
 mod iblt;
