@@ -2,6 +2,9 @@
 //! beside ours. Exits with 1 if a claim fails, and 2 on trouble.
 
 mod claim;
+mod listing;
+mod many;
+mod similar;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -17,7 +20,11 @@ use claim::Claim;
 /// Measures the claims of one topic, with no randomness but what it is given.
 type Measure = fn(&mut ChaCha8Rng) -> Result<Vec<Claim>>;
 
-const TOPICS: &[(&str, Measure)] = &[];
+const TOPICS: &[(&str, Measure)] = &[
+    ("many", many::claims),
+    ("listing", listing::claims),
+    ("similar", similar::claims),
+];
 
 /// Reproduces the papers' claims, and prints each paper's figure beside ours.
 #[derive(Parser)]

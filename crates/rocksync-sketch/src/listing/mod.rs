@@ -47,8 +47,9 @@
 //! - Construction 2 does not list every set. Its proof needs the lower half of a BCH column,
 //!   (x⁵, x⁷), to tell small sets apart alone, and at r = 18 two sets of four have the same table.
 //!   We use the powers of 1/x there, which do, and add a parity bit for each block.
-//! - Construction 3 fails from r = 6, where a few elements around one of its triangles cancel.
-//!   We use the same repaired columns, in rings of five blocks, which four pairs cannot go round.
+//! - Construction 3 rests on the same columns, and two sets of four have the same table at r = 6.
+//!   Its triangles would fail even with the repaired columns, as the same pair in each block
+//!   cancels all the way round. We use rings of five blocks, which four pairs cannot go round.
 //!
 //! The parity bits make a cell one or two bits wider than r, but both tables stay within the sizes
 //! of theorems 6 and 7.
