@@ -1,0 +1,91 @@
+use std::time::Duration;
+
+use rocksync_protocol::{Access, MAX_MESSAGE_LEN};
+
+use crate::{SetupError, Token};
+
+/// Who may call a [`Service`](crate::Service), and how much they may hold.
+///
+/// The default is read-only, and answers callers on this machine alone.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct ServiceConfig {
+    pub(super) access: Access,
+    pub(super) tokens: Vec<Token>,
+    pub(super) insecure: bool,
+    pub(super) max_message_len: usize,
+    pub(super) max_exchanges: usize,
+    pub(super) idle_timeout: Duration,
+    pub(super) exchange_timeout: Duration,
+}
+
+impl Default for ServiceConfig {
+    fn default() -> Self {
+        Self {
+            access: Access::ReadOnly,
+            tokens: Vec::new(),
+            insecure: false,
+            max_message_len: MAX_MESSAGE_LEN,
+            max_exchanges: 16,
+            idle_timeout: Duration::from_secs(120),
+            exchange_timeout: Duration::from_secs(6 * 3600),
+        }
+    }
+}
+
+impl ServiceConfig {
+    /// Takes repairs from callers.
+    pub fn writable(mut self, writable: bool) -> Self {
+        self.access = if writable {
+            Access::Writable
+        } else {
+            Access::ReadOnly
+        };
+        self
+    }
+
+    /// Requires a token of every call. Give a second one to accept both while clients change over.
+    pub fn token(mut self, token: Token) -> Self {
+        self.tokens.push(token);
+        self
+    }
+
+    /// Answers other machines even without TLS and a credential. A token is still checked.
+    pub fn insecure(mut self, insecure: bool) -> Self {
+        self.insecure = insecure;
+        self
+    }
+
+    /// The longest request taken, from 1 KiB to [`MAX_MESSAGE_LEN`], which is the default.
+    /// Below about 8 MiB, large repairs are refused.
+    pub fn max_message_len(mut self, bytes: usize) -> Self {
+        self.max_message_len = bytes;
+        self
+    }
+
+    /// How many exchanges and exports run at once, up to 4,096. Others are told "busy". Default: 16.
+    pub fn max_exchanges(mut self, exchanges: usize) -> Self {
+        self.max_exchanges = exchanges;
+        self
+    }
+
+    /// How long a peer may hold a view while it neither asks nor reads. Default: two minutes.
+    pub fn idle_timeout(mut self, timeout: Duration) -> Self {
+        self.idle_timeout = timeout;
+        self
+    }
+
+    /// How long a peer may hold a view in all. Default: six hours.
+    pub fn exchange_timeout(mut self, timeout: Duration) -> Self {
+        self.exchange_timeout = timeout;
+        self
+    }
+
+    pub(super) fn check(&self) -> Result<(), SetupError> {
+        let message_len = self.max_message_len;
+        SetupError::check_count("max_message_len", message_len, 1024, MAX_MESSAGE_LEN)?;
+        SetupError::check_count("max_exchanges", self.max_exchanges, 1, 4096)?;
+        SetupError::check_time("idle_timeout", self.idle_timeout)?;
+        SetupError::check_time("exchange_timeout", self.exchange_timeout)
+    }
+}
