@@ -108,7 +108,7 @@ fn decode(rng: &mut StdRng) -> Result<bool> {
     Ok(all_met)
 }
 
-/// The sizes that an exchange decodes.
+/// The sizes that an exchange decodes, and the largest there is.
 fn parts(rng: &mut StdRng) -> Result<bool> {
     header(&[
         "capacity",
@@ -116,7 +116,7 @@ fn parts(rng: &mut StdRng) -> Result<bool> {
         "an element",
         "refuse when overfull",
     ]);
-    for len in [4, 8, 12, 16, 20, 24, 32, 40] {
+    for len in [4, 8, 12, 16, 20, 24, 32, 40, Bch::MAX_CAPACITY] {
         let (params, sets) = (Params::new(len), (8192 / len).max(1));
         let full = Workload::new(rng, params, sets, len);
         let overfull = Workload::new(rng, params, sets, len + 5);

@@ -101,7 +101,15 @@ fn random_sets_up_to_the_capacity_decode_at_every_width() {
 fn large_sets_decode() {
     let mut rng = ChaCha8Rng::seed_from_u64(2);
     let mut cases = vec![(64, elements(1..=1000)), (10, elements(1..1024))];
-    for (bits, len) in [(64, 255), (64, 1024), (64, 1201), (64, 2500), (33, 1300)] {
+    for (bits, len) in [
+        (64, 255),
+        (64, 512),
+        (64, 513),
+        (64, 1024),
+        (64, 1201),
+        (64, 2500),
+        (33, 1300),
+    ] {
         cases.push((bits, random_set(&mut rng, bits, len)));
     }
     for (bits, set) in cases {

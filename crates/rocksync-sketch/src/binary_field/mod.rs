@@ -4,6 +4,7 @@
 //! lowest coefficient first.
 
 mod frobenius;
+mod hankel;
 mod kernel;
 mod linear_map;
 mod modulus;
@@ -21,7 +22,7 @@ use modulus::Modulus;
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct BinaryField {
     modulus: Modulus,
-    kernel: &'static dyn Kernel,
+    kernel: Kernel,
 }
 
 impl BinaryField {
@@ -33,7 +34,7 @@ impl BinaryField {
         })?;
         Ok(Self {
             modulus,
-            kernel: kernel::fastest(),
+            kernel: Kernel::fastest(),
         })
     }
 
@@ -55,7 +56,12 @@ impl BinaryField {
 
     /// Adds the power `2i + 1` of each element to `sums[i]`.
     pub(crate) fn add_odd_powers(&self, sums: &mut [u64], elements: &[Element]) {
-        self.kernel.add_odd_powers(self.modulus, sums, elements);
+        // A vector of elements is worth its fixed cost from this many up.
+        const FEWEST_IN_BATCH: usize = 3;
+        match elements.len() {
+            ..FEWEST_IN_BATCH => self.kernel.add_singly(self.modulus, sums, elements),
+            _ => self.kernel.add_in_batches(self.modulus, sums, elements),
+        }
     }
 
     /// The roots of a monic polynomial, in no order. `None` unless it has as many distinct roots
@@ -64,15 +70,11 @@ impl BinaryField {
         roots::find(*self, monic)
     }
 
-    /// Sets `squares[i]` to the square of `values[i]`. Both are the same whole number of blocks.
-    fn square_each(&self, squares: &mut [u64], values: &[u64]) {
-        self.kernel.square_each(self.modulus, squares, values);
-    }
-
-    /// Adds `weights[j] * rows[j * stride + i]` to `out[i]`, for every j. `out` is whole blocks.
-    fn add_rows(&self, out: &mut [u64], weights: &[u64], rows: &[u64], stride: usize) {
+    /// Adds `weights[j] * rows[j * stride + i]` to `out[i]` for every j, and a bias that depends
+    /// only on the rows. `out` is whole blocks.
+    fn add_rows_biased(&self, out: &mut [u64], weights: &[u64], rows: &[u64], stride: usize) {
         self.kernel
-            .add_rows(self.modulus, out, weights, rows, stride);
+            .add_rows_biased(self.modulus, out, weights, rows, stride);
     }
 }
 

@@ -8,14 +8,14 @@
 use std::sync::OnceLock;
 
 use super::frobenius::Frobenius;
-use super::kernel::BLOCK;
+use super::kernel::{BLOCK, Block};
 use super::linear_map::LinearMap;
 use super::subfields::BYTE_GENERATOR;
 use super::{BinaryField, add_each};
 use crate::field::Field;
 
 /// Eight polynomials side by side: `[i][k]` is coefficient i of polynomial k.
-type Traces = Vec<[u64; BLOCK]>;
+type Traces = Vec<Block>;
 
 /// The roots of a monic polynomial. `None` unless it has as many distinct roots as its degree.
 pub(super) fn find(field: BinaryField, monic: &[u64]) -> Option<Vec<u64>> {
@@ -25,6 +25,7 @@ pub(super) fn find(field: BinaryField, monic: &[u64]) -> Option<Vec<u64>> {
         field,
         tables,
         roots: Vec::with_capacity(monic.len()),
+        scratch: Vec::new(),
     };
     search.start_round(monic, 0)?;
     Some(search.roots)
@@ -71,6 +72,7 @@ struct Search {
     field: BinaryField,
     tables: &'static Tables,
     roots: Vec<u64>,
+    scratch: Vec<u64>,
 }
 
 impl Search {
@@ -126,14 +128,9 @@ impl Search {
 
         let mut traces = Vec::with_capacity(degree + 1);
         traces.resize(degree, [0; BLOCK]);
-        let mut column = [0; 64];
-        for (i, out) in traces.iter_mut().enumerate() {
-            for (j, weight) in column[..period].iter_mut().enumerate() {
-                *weight = sums[j * width + i];
-            }
-            self.field
-                .add_rows(out, &column[..period], conjugates.as_flattened(), BLOCK);
-        }
+        self.field
+            .kernel
+            .combine(self.field.modulus, &mut traces, sums, conjugates);
         Some(traces)
     }
 
@@ -181,48 +178,44 @@ impl Search {
     }
 
     /// The monic greatest common divisor of `monic` and a polynomial of lower degree.
-    fn gcd(&self, monic: &[u64], other: impl Iterator<Item = u64>) -> Vec<u64> {
-        let mut a: Vec<u64> = monic.iter().rev().copied().collect();
-        let mut b: Vec<u64> = other.collect();
-        b.reverse();
-        let (mut i, mut j) = (0, 0);
-        let (mut na, mut nb) = (a.len(), b.len());
-        a.resize(2 * monic.len(), 0);
-        b.resize(2 * monic.len(), 0);
-        loop {
-            while j < nb && b[j] == 0 {
-                j += 1;
-            }
-            if j == nb {
-                break;
-            }
-            while na - i >= nb - j {
-                let lead = a[i];
-                i += 1;
-                self.field
-                    .eliminate(b[j], &mut a[i..na], lead, &b[j + 1..][..na - i]);
-            }
-            std::mem::swap(&mut a, &mut b);
-            (i, j, na, nb) = (j, i, nb, na);
+    fn gcd(&mut self, monic: &[u64], other: impl Iterator<Item = u64>) -> Vec<u64> {
+        let BinaryField { kernel, modulus } = self.field;
+        // Each polynomial lies amid zeros, so a slice that starts earlier is a multiple of it.
+        let start = monic.len().next_multiple_of(BLOCK);
+        let room = 2 * start + BLOCK;
+        self.scratch.clear();
+        self.scratch.resize(2 * room, 0);
+        let (mut a, mut b) = self.scratch.split_at_mut(room);
+        a[start..][..monic.len()].copy_from_slice(monic);
+        for (slot, coefficient) in b[start..].iter_mut().zip(other) {
+            *slot = coefficient;
         }
-        let scale = self.field.invert(a[i]);
-        self.field.eliminate(scale, &mut a[i..na], 0, &b[i..na]);
-        a[i..na].iter().rev().copied().collect()
+
+        let terms = |polynomial: &[u64], at_most: usize| {
+            let highest = polynomial[start..][..at_most].iter().rposition(|&c| c != 0);
+            highest.map_or(0, |degree| degree + 1)
+        };
+        let (mut a_terms, mut b_terms) = (monic.len(), terms(b, monic.len() - 1));
+        while b_terms > 0 {
+            while a_terms >= b_terms {
+                let top = (a_terms - 1).max(b_terms);
+                let len = (top + 1).next_multiple_of(BLOCK);
+                let raised = &b[start - (top + 1 - b_terms)..][..=len];
+                kernel.cancel_two_terms(modulus, &mut a[start..][..len], raised, top);
+                a_terms = terms(a, top - 1);
+            }
+            (a, b, a_terms, b_terms) = (b, a, b_terms, a_terms);
+        }
+
+        let len = a_terms.next_multiple_of(BLOCK);
+        let (divisor, zeros) = (&mut a[start..][..len], &b[start..][..len]);
+        let scale = self.field.invert(divisor[a_terms - 1]);
+        self.field.eliminate(scale, divisor, 0, zeros);
+        divisor[..a_terms].to_vec()
     }
 
-    /// Divides eight polynomials by `monic`, leaving the remainders and, above them, the quotients.
-    fn divide(&self, rows: &mut [[u64; BLOCK]], monic: &[u64]) {
-        let degree = monic.len() - 1;
-        let weights: Vec<u64> = monic[..degree].iter().rev().copied().collect();
-        for i in (0..rows.len() - 1).rev() {
-            // Row r of the quotient adds `monic[degree - (r - i)]` times itself to row i.
-            let first = (i + 1).max(degree);
-            let end = (i + degree + 1).min(rows.len());
-            let (below, quotient) = rows.split_at_mut(first);
-            let weights = &weights[first - i - 1..end - i - 1];
-            self.field
-                .add_rows(&mut below[i], weights, quotient.as_flattened(), BLOCK);
-        }
+    fn divide(&self, traces: &mut Traces, monic: &[u64]) {
+        self.field.kernel.divide(self.field.modulus, traces, monic);
     }
 }
 

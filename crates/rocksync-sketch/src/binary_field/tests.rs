@@ -1,6 +1,7 @@
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
+use super::frobenius::MAX_TABLE_DEGREE;
 use super::kernel::BLOCK;
 use super::*;
 
@@ -8,7 +9,7 @@ use super::*;
 fn kernels(bits: u32) -> Vec<BinaryField> {
     let modulus = Modulus::new(bits).unwrap();
     let field = |kernel| BinaryField { modulus, kernel };
-    kernel::available().into_iter().map(field).collect()
+    Kernel::available().map(field).collect()
 }
 
 fn values(rng: &mut ChaCha8Rng, field: BinaryField, count: usize) -> Vec<u64> {
@@ -80,14 +81,12 @@ fn every_kernel_sums_products_as_the_portable_one_does() {
                 let mut eliminated = a.clone();
                 field.eliminate(scalars[0], &mut eliminated, scalars[1], &b);
                 let blocks = &a[..len - len % BLOCK];
-                let mut squares = vec![0; blocks.len()];
-                field.square_each(&mut squares, blocks);
                 let sums = [1, BLOCK, 100].map(|stride| {
                     let mut out = blocks.to_vec();
-                    field.add_rows(&mut out, &b, &rows, stride);
+                    field.add_rows_biased(&mut out, &b, &rows, stride);
                     out
                 });
-                (field.dot(&a, &b), eliminated, squares, sums)
+                (field.dot(&a, &b), eliminated, sums)
             };
             let expected = run(portable);
             for &field in &fields {
@@ -135,6 +134,16 @@ fn every_kernel_finds_roots_at_every_width() {
     for field in (2..=64).flat_map(kernels) {
         for count in [0, 1, 2, 3, 4, 9, 24] {
             assert_finds(field, values(&mut rng, field, count));
+        }
+    }
+}
+
+#[test]
+fn every_kernel_finds_roots_on_both_sides_of_the_switch_to_karatsuba() {
+    let mut rng = ChaCha8Rng::seed_from_u64(5);
+    for field in kernels(64) {
+        for degree in [MAX_TABLE_DEGREE, MAX_TABLE_DEGREE + 1] {
+            assert_finds(field, (0..degree).map(|_| rng.random()).collect());
         }
     }
 }

@@ -2,7 +2,7 @@ use crate::binary_field::modulus::Modulus;
 
 /// Vectors of 64-bit lanes, taken in pairs, with a carry-less multiply.
 ///
-/// Everything that uses these is `inline(always)` and free of closures, so that it is compiled
+/// Everything that uses these is `inline(always)` and keeps them out of closures, so that it is compiled
 /// with the instruction set of the kernel that calls it.
 pub(super) trait Lanes: Copy {
     type Vector: Copy;
@@ -17,6 +17,9 @@ pub(super) trait Lanes: Copy {
 
     /// The first values. Lanes past the end of the slice are zero.
     fn load(self, values: &[u64]) -> Self::Vector;
+
+    /// The first values, in the even lanes. The odd lanes are zero.
+    fn spread(self, values: &[u64]) -> Self::Vector;
 
     /// Writes as many lanes as fit.
     fn store(self, out: &mut [u64], vector: Self::Vector);
@@ -38,6 +41,9 @@ pub(super) trait Lanes: Copy {
 
     /// In each pair, the 128-bit carry-less product of the odd lanes.
     fn mul_odd(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
+
+    /// In each pair, the 128-bit carry-less product of its two lanes.
+    fn mul_across(self, vector: Self::Vector) -> Self::Vector;
 
     /// In each pair, the even lane of `a` and then that of `b`.
     fn evens(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
@@ -86,6 +92,12 @@ pub(super) trait Lanes: Copy {
     fn even_product(self, modulus: Modulus, a: Self::Vector, b: Self::Vector) -> Self::Vector {
         let product = self.mul_even(a, b);
         self.reduce(modulus, product, product)
+    }
+
+    /// The square of one value.
+    #[inline(always)]
+    fn square(self, modulus: Modulus, value: u64) -> u64 {
+        super::products::mul(self, modulus, value, value)
     }
 
     /// Adds as many lanes as fit to `out`.

@@ -5,28 +5,31 @@ use super::lanes::Lanes;
 use crate::Element;
 use crate::binary_field::modulus::Modulus;
 
-/// A vector of elements is worth its fixed cost from this many up.
-const FEWEST_IN_BATCH: usize = 4;
+#[inline(always)]
+pub(super) fn add_singly<L: Lanes>(
+    lanes: L,
+    modulus: Modulus,
+    sums: &mut [u64],
+    elements: &[Element],
+) {
+    for element in elements {
+        add_one(lanes, modulus, sums, element.get());
+    }
+}
 
 #[inline(always)]
-pub(super) fn add_odd_powers<L: Lanes>(
+pub(super) fn add_in_batches<L: Lanes>(
     lanes: L,
     modulus: Modulus,
     sums: &mut [u64],
     elements: &[Element],
 ) {
     // A batch's tables are cleared before use, so a small batch gets small ones.
-    let mut rest = elements;
-    while rest.len() > 4 * L::WIDTH {
-        let batch;
-        (batch, rest) = rest.split_at(rest.len().min(16 * L::WIDTH));
-        add_batch::<L, 16>(lanes, modulus, sums, batch);
-    }
-    if rest.len() >= FEWEST_IN_BATCH {
-        add_batch::<L, 4>(lanes, modulus, sums, rest);
-    } else {
-        for element in rest {
-            add_one(lanes, modulus, sums, element.get());
+    for batch in elements.chunks(16 * L::WIDTH) {
+        match batch.len().div_ceil(L::WIDTH) {
+            1 => add_batch::<L, 1>(lanes, modulus, sums, batch),
+            2..=4 => add_batch::<L, 4>(lanes, modulus, sums, batch),
+            _ => add_batch::<L, 16>(lanes, modulus, sums, batch),
         }
     }
 }
@@ -40,25 +43,37 @@ fn add_one<L: Lanes>(lanes: L, modulus: Modulus, sums: &mut [u64], element: u64)
         [0, 0, ALL, ALL, 0, 0, ALL, ALL],
         [0, 0, 0, 0, ALL, ALL, ALL, ALL],
     ];
+    // Lane i starts at the element times the squares that the bits of i choose.
     let one = lanes.splat(1);
-    let mut first = lanes.splat(element);
-    let mut step = lanes.even_product(modulus, first, first);
-    for chosen in &LANES_WITH_BIT[..L::WIDTH.ilog2() as usize] {
-        let step_or_one = lanes.xor(one, lanes.and(lanes.load(chosen), lanes.xor(step, one)));
-        first = lanes.product(modulus, first, step_or_one);
-        step = lanes.even_product(modulus, step, step);
+    let mut factors = [lanes.splat(element); 4];
+    let mut square = lanes.square(modulus, element);
+    let factor_count = 1 + L::WIDTH.ilog2() as usize;
+    for (factor, chosen) in factors[1..factor_count].iter_mut().zip(&LANES_WITH_BIT) {
+        *factor = lanes.xor(one, lanes.and(lanes.load(chosen), lanes.splat(square ^ 1)));
+        square = lanes.square(modulus, square);
     }
-    let second = lanes.product(modulus, first, step);
-    step = lanes.even_product(modulus, step, step);
+    let mut first = lanes.product(modulus, factors[0], factors[1]);
+    if factor_count == 4 {
+        factors[2] = lanes.even_product(modulus, factors[2], factors[3]);
+    }
+    if factor_count >= 3 {
+        first = lanes.product(modulus, first, factors[2]);
+    }
+    let (near, far) = (
+        lanes.splat(square),
+        lanes.splat(lanes.square(modulus, square)),
+    );
+    let second = lanes.product(modulus, first, near);
     let mut chains = [
         first,
         second,
-        lanes.product(modulus, first, step),
-        lanes.product(modulus, second, step),
+        lanes.product(modulus, first, far),
+        lanes.product(modulus, second, far),
     ];
+    let mut step = far;
     for (i, sums) in sums.chunks_mut(4 * L::WIDTH).enumerate() {
         if i == 1 {
-            step = lanes.even_product(modulus, step, step);
+            step = lanes.even_product(modulus, far, far);
         }
         for (k, chain) in chains.iter_mut().enumerate() {
             if i > 0 {
@@ -74,7 +89,8 @@ fn add_one<L: Lanes>(lanes: L, modulus: Modulus, sums: &mut [u64], element: u64)
 /// Adds up to `VECTORS` vectors of elements, by baby steps and giant steps.
 ///
 /// Every odd power is one of x, x^3, ..., x^15 times a power of x^16. Those products are summed
-/// over the whole batch before they are reduced, so most powers cost one bare multiply.
+/// over the whole batch before they are reduced, and Winograd's identity takes two elements at
+/// once: `g*b + h*c = (g + c)(h + b) + g*h + b*c`. So most powers cost half of a bare multiply.
 #[inline(always)]
 fn add_batch<L: Lanes, const VECTORS: usize>(
     lanes: L,
@@ -87,16 +103,14 @@ fn add_batch<L: Lanes, const VECTORS: usize>(
     let mut babies = [[zero; BLOCK]; VECTORS];
     let mut steps = [zero; VECTORS];
     let mut first_sums = [zero; BLOCK];
+    let mut baby_products = [zero; BLOCK];
     for ((elements, baby), step) in elements.chunks(L::WIDTH).zip(&mut babies).zip(&mut steps) {
-        let mut values = [0; BLOCK];
-        for (value, element) in values.iter_mut().zip(elements) {
-            *value = element.get();
-        }
-        let x = lanes.load(&values);
+        let x = lanes.load(values(elements));
         let x2 = lanes.product(modulus, x, x);
         let x4 = lanes.product(modulus, x2, x2);
         let x8 = lanes.product(modulus, x4, x4);
-        *step = lanes.product(modulus, x8, x8);
+        let swapped = lanes.evens(lanes.odds(x8, x8), x8);
+        *step = lanes.product(modulus, swapped, swapped);
         baby[0] = x;
         baby[1] = lanes.product(modulus, x, x2);
         for j in 0..2 {
@@ -107,6 +121,7 @@ fn add_batch<L: Lanes, const VECTORS: usize>(
         }
         for j in 0..BLOCK {
             first_sums[j] = lanes.xor(first_sums[j], baby[j]);
+            baby_products[j] = lanes.xor(baby_products[j], lanes.mul_across(baby[j]));
         }
     }
 
@@ -123,18 +138,18 @@ fn add_batch<L: Lanes, const VECTORS: usize>(
     let mut giants = steps;
     let mut blocks = later.chunks_mut(BLOCK);
     while let Some(block) = blocks.next() {
-        let mut products = [zero; BLOCK];
+        let (mut products, mut giant_products) = (baby_products, zero);
         for ((giant, baby), step) in giants[..count].iter_mut().zip(&babies).zip(&steps) {
+            giant_products = lanes.xor(giant_products, lanes.mul_across(*giant));
             for j in 0..BLOCK {
-                let both = lanes.xor(
-                    lanes.mul_even(*giant, baby[j]),
-                    lanes.mul_odd(*giant, baby[j]),
-                );
-                products[j] = lanes.xor(products[j], both);
+                products[j] = lanes.xor(products[j], lanes.mul_across(lanes.xor(*giant, baby[j])));
             }
             if blocks.len() > 0 {
                 *giant = lanes.product(modulus, *giant, *step);
             }
+        }
+        for product in &mut products {
+            *product = lanes.xor(*product, giant_products);
         }
         for i in 0..BLOCK / L::WIDTH {
             if i * L::WIDTH < block.len() {
@@ -144,4 +159,10 @@ fn add_batch<L: Lanes, const VECTORS: usize>(
             }
         }
     }
+}
+
+#[inline(always)]
+fn values(elements: &[Element]) -> &[u64] {
+    // SAFETY: `Element` is transparent over `NonZeroU64`, which has the layout of `u64`.
+    unsafe { std::slice::from_raw_parts(elements.as_ptr().cast(), elements.len()) }
 }

@@ -1,13 +1,9 @@
 //! The kernel for any processor, in plain integer arithmetic.
 
-use super::impl_kernel;
 use super::lanes::Lanes;
-use crate::binary_field::modulus::Modulus;
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Portable;
-
-impl_kernel!(Portable);
 
 /// The carry-less product, low half first.
 ///
@@ -45,6 +41,10 @@ impl Lanes for Portable {
         [0, 1].map(|lane| values.get(lane).copied().unwrap_or(0))
     }
 
+    fn spread(self, values: &[u64]) -> [u64; 2] {
+        [values[0], 0]
+    }
+
     fn store(self, out: &mut [u64], vector: [u64; 2]) {
         for (out, lane) in out.iter_mut().zip(vector) {
             *out = lane;
@@ -77,6 +77,10 @@ impl Lanes for Portable {
 
     fn mul_odd(self, a: [u64; 2], b: [u64; 2]) -> [u64; 2] {
         carryless_mul(a[1], b[1])
+    }
+
+    fn mul_across(self, vector: [u64; 2]) -> [u64; 2] {
+        carryless_mul(vector[0], vector[1])
     }
 
     fn evens(self, a: [u64; 2], b: [u64; 2]) -> [u64; 2] {

@@ -38,6 +38,7 @@ pub(super) fn eliminate<L: Lanes>(
     }
 }
 
+/// Squares whole blocks of values.
 #[inline(always)]
 pub(super) fn square_each<L: Lanes>(
     lanes: L,
@@ -54,8 +55,13 @@ pub(super) fn square_each<L: Lanes>(
     }
 }
 
+/// Adds `weights[j] * rows[j * stride + i]` to `out[i]` for every j, and a bias that depends only
+/// on the rows. `out` is whole blocks.
+///
+/// Winograd's identity halves the multiplies: `v*r + w*s = (v + s)(w + r) + v*w + r*s`. Here `v*w`
+/// serves every column, and `r*s` is the bias, which a caller finds once, with weights of zero.
 #[inline(always)]
-pub(super) fn add_rows<L: Lanes>(
+pub(super) fn add_rows_biased<L: Lanes>(
     lanes: L,
     modulus: Modulus,
     out: &mut [u64],
@@ -63,32 +69,22 @@ pub(super) fn add_rows<L: Lanes>(
     rows: &[u64],
     stride: usize,
 ) {
-    let mut done = 0;
-    while out.len() - done >= 4 * L::WIDTH {
-        add_columns::<L, 4>(
-            lanes,
-            modulus,
-            &mut out[done..],
-            weights,
-            &rows[done..],
-            stride,
-        );
-        done += 4 * L::WIDTH;
+    let mut shared = lanes.splat(0);
+    for &[v, w] in weights.as_chunks().0 {
+        shared = lanes.xor(shared, lanes.mul_even(lanes.splat(v), lanes.splat(w)));
     }
-    while done < out.len() {
-        add_columns::<L, 1>(
-            lanes,
-            modulus,
-            &mut out[done..],
-            weights,
-            &rows[done..],
-            stride,
-        );
-        done += L::WIDTH;
+    for (i, out) in out.chunks_mut(4 * L::WIDTH).enumerate() {
+        let rows = &rows[i * 4 * L::WIDTH..];
+        match out.len() / L::WIDTH {
+            1 => add_columns::<L, 1>(lanes, modulus, out, weights, rows, stride, shared),
+            2 => add_columns::<L, 2>(lanes, modulus, out, weights, rows, stride, shared),
+            3 => add_columns::<L, 3>(lanes, modulus, out, weights, rows, stride, shared),
+            _ => add_columns::<L, 4>(lanes, modulus, out, weights, rows, stride, shared),
+        }
     }
 }
 
-/// [`add_rows`] for the first `VECTORS` vectors of each row, whose sums stay in registers.
+/// [`add_rows_biased`] for the first `VECTORS` vectors of each row, whose sums stay in registers.
 #[inline(always)]
 fn add_columns<L: Lanes, const VECTORS: usize>(
     lanes: L,
@@ -97,19 +93,38 @@ fn add_columns<L: Lanes, const VECTORS: usize>(
     weights: &[u64],
     rows: &[u64],
     stride: usize,
+    shared: L::Vector,
 ) {
+    let len = VECTORS * L::WIDTH;
     let mut sums = [(lanes.splat(0), lanes.splat(0)); VECTORS];
-    for (j, &weight) in weights.iter().enumerate() {
-        let weight = lanes.splat(weight);
-        let row = &rows[j * stride..][..VECTORS * L::WIDTH];
+    let (pairs, unpaired) = weights.as_chunks();
+    for (j, &[v, w]) in pairs.iter().enumerate() {
+        let (v, w) = (lanes.splat(v), lanes.splat(w));
+        let (r, s) = (
+            &rows[2 * j * stride..][..len],
+            &rows[(2 * j + 1) * stride..][..len],
+        );
+        for (i, (even, odd)) in sums.iter_mut().enumerate() {
+            let left = lanes.xor(v, lanes.load(&s[i * L::WIDTH..]));
+            let right = lanes.xor(w, lanes.load(&r[i * L::WIDTH..]));
+            *even = lanes.xor(*even, lanes.mul_even(left, right));
+            *odd = lanes.xor(*odd, lanes.mul_odd(left, right));
+        }
+    }
+    if let &[weight] = unpaired {
+        let (weight, row) = (
+            lanes.splat(weight),
+            &rows[2 * pairs.len() * stride..][..len],
+        );
         for (i, (even, odd)) in sums.iter_mut().enumerate() {
             let values = lanes.load(&row[i * L::WIDTH..]);
             *even = lanes.xor(*even, lanes.mul_even(weight, values));
             *odd = lanes.xor(*odd, lanes.mul_odd(weight, values));
         }
     }
-    let out = &mut out[..VECTORS * L::WIDTH];
+    let out = &mut out[..len];
     for (i, &(even, odd)) in sums.iter().enumerate() {
+        let (even, odd) = (lanes.xor(even, shared), lanes.xor(odd, shared));
         lanes.add_to(&mut out[i * L::WIDTH..], lanes.reduce(modulus, even, odd));
     }
 }

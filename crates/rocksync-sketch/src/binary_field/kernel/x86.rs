@@ -1,39 +1,54 @@
 //! The kernels for x86-64: VPCLMULQDQ on AVX-512 and on AVX2, and PCLMULQDQ.
 //!
-//! Only [`detect`] makes a value of these types from nothing, so holding one proves that the
-//! processor has its instructions.
+//! A value of one of these types comes only from detecting its instructions, or from a wider one,
+//! so holding it proves that the processor has them.
 
 use std::arch::x86_64::*;
 
 use super::lanes::Lanes;
-use super::{Kernel, impl_kernel};
 use crate::binary_field::modulus::Modulus;
 
 #[derive(Clone, Copy, Debug)]
-struct Avx512;
+pub(in crate::binary_field) struct Pclmul(());
 
 #[derive(Clone, Copy, Debug)]
-struct Avx2;
+pub(in crate::binary_field) struct Avx2(Pclmul);
 
 #[derive(Clone, Copy, Debug)]
-struct Pclmul;
+pub(in crate::binary_field) struct Avx512(Avx2);
 
-impl_kernel!(Avx512, "avx512f,avx512vl,avx2,bmi2,vpclmulqdq,pclmulqdq");
-impl_kernel!(Avx2, "avx2,vpclmulqdq,pclmulqdq");
-impl_kernel!(Pclmul, "pclmulqdq");
+impl Pclmul {
+    pub(super) fn detect() -> Option<Self> {
+        is_x86_feature_detected!("pclmulqdq").then_some(Self(()))
+    }
+}
 
-/// The kernels that this processor can run, fastest first.
-pub(super) fn detect() -> impl Iterator<Item = &'static dyn Kernel> {
-    let pclmul = is_x86_feature_detected!("pclmulqdq");
-    let avx2 = pclmul && is_x86_feature_detected!("avx2") && is_x86_feature_detected!("vpclmulqdq");
-    let avx512 = avx2
-        && is_x86_feature_detected!("avx512f")
-        && is_x86_feature_detected!("avx512vl")
-        && is_x86_feature_detected!("bmi2");
-    let kernels: [(bool, &dyn Kernel); 3] = [(avx512, &Avx512), (avx2, &Avx2), (pclmul, &Pclmul)];
-    kernels
-        .into_iter()
-        .filter_map(|(usable, kernel)| usable.then_some(kernel))
+impl Avx2 {
+    pub(super) fn detect() -> Option<Self> {
+        let usable = is_x86_feature_detected!("avx2") && is_x86_feature_detected!("vpclmulqdq");
+        Pclmul::detect().filter(|_| usable).map(Self)
+    }
+}
+
+impl Avx512 {
+    pub(super) fn detect() -> Option<Self> {
+        let usable = is_x86_feature_detected!("avx512f")
+            && is_x86_feature_detected!("avx512vl")
+            && is_x86_feature_detected!("bmi2");
+        Avx2::detect().filter(|_| usable).map(Self)
+    }
+
+    /// The sums of neighbouring pairs: two from `a`, then two from `b`.
+    #[inline(always)]
+    fn halve(self, a: __m512i, b: __m512i) -> __m512i {
+        // SAFETY: `self` proves that the processor has these instructions.
+        unsafe {
+            self.xor(
+                _mm512_shuffle_i64x2::<0x88>(a, b),
+                _mm512_shuffle_i64x2::<0xdd>(a, b),
+            )
+        }
+    }
 }
 
 /// Defines methods of [`Lanes`] whose intrinsics touch no memory.
@@ -70,6 +85,11 @@ impl Lanes for Pclmul {
     }
 
     #[inline(always)]
+    fn spread(self, values: &[u64]) -> __m128i {
+        self.load(&values[..1])
+    }
+
+    #[inline(always)]
     fn store(self, out: &mut [u64], vector: __m128i) {
         match out {
             [] => {}
@@ -98,6 +118,7 @@ impl Lanes for Pclmul {
         fn shr(v: __m128i, bits: u32) -> __m128i { _mm_srl_epi64(v, _mm_cvtsi32_si128(bits as i32)) }
         fn mul_even(a: __m128i, b: __m128i) -> __m128i { _mm_clmulepi64_si128::<0x00>(a, b) }
         fn mul_odd(a: __m128i, b: __m128i) -> __m128i { _mm_clmulepi64_si128::<0x11>(a, b) }
+        fn mul_across(v: __m128i) -> __m128i { _mm_clmulepi64_si128::<0x01>(v, v) }
         fn evens(a: __m128i, b: __m128i) -> __m128i { _mm_unpacklo_epi64(a, b) }
         fn odds(a: __m128i, b: __m128i) -> __m128i { _mm_unpackhi_epi64(a, b) }
     }
@@ -110,7 +131,7 @@ impl Lanes for Avx2 {
 
     #[inline(always)]
     fn narrow(self) -> Pclmul {
-        Pclmul
+        self.0
     }
 
     #[inline(always)]
@@ -121,8 +142,14 @@ impl Lanes for Avx2 {
                 return _mm256_loadu_si256(values.as_ptr().cast());
             }
             let (low, high) = values.split_at(values.len().min(2));
-            _mm256_set_m128i(Pclmul.load(high), Pclmul.load(low))
+            _mm256_set_m128i(self.0.load(high), self.0.load(low))
         }
+    }
+
+    #[inline(always)]
+    fn spread(self, values: &[u64]) -> __m256i {
+        // SAFETY: `self` proves AVX2.
+        unsafe { _mm256_set_m128i(self.0.spread(&values[1..]), self.0.spread(values)) }
     }
 
     #[inline(always)]
@@ -133,20 +160,21 @@ impl Lanes for Avx2 {
                 return _mm256_storeu_si256(out.as_mut_ptr().cast(), vector);
             }
             let (low, high) = out.split_at_mut(out.len().min(2));
-            Pclmul.store(low, _mm256_castsi256_si128(vector));
-            Pclmul.store(high, _mm256_extracti128_si256::<1>(vector));
+            self.0.store(low, _mm256_castsi256_si128(vector));
+            self.0.store(high, _mm256_extracti128_si256::<1>(vector));
         }
     }
 
     in_registers! {
         fn splat(value: u64) -> __m256i { _mm256_set1_epi64x(value as i64) }
-        fn first(v: __m256i) -> u64 { Pclmul.first(_mm256_castsi256_si128(v)) }
+        fn first(v: __m256i) -> u64 { _mm_cvtsi128_si64(_mm256_castsi256_si128(v)) as u64 }
         fn xor(a: __m256i, b: __m256i) -> __m256i { _mm256_xor_si256(a, b) }
         fn and(a: __m256i, b: __m256i) -> __m256i { _mm256_and_si256(a, b) }
         fn shl(v: __m256i, bits: u32) -> __m256i { _mm256_sll_epi64(v, _mm_cvtsi32_si128(bits as i32)) }
         fn shr(v: __m256i, bits: u32) -> __m256i { _mm256_srl_epi64(v, _mm_cvtsi32_si128(bits as i32)) }
         fn mul_even(a: __m256i, b: __m256i) -> __m256i { _mm256_clmulepi64_epi128::<0x00>(a, b) }
         fn mul_odd(a: __m256i, b: __m256i) -> __m256i { _mm256_clmulepi64_epi128::<0x11>(a, b) }
+        fn mul_across(v: __m256i) -> __m256i { _mm256_clmulepi64_epi128::<0x01>(v, v) }
         fn evens(a: __m256i, b: __m256i) -> __m256i { _mm256_unpacklo_epi64(a, b) }
         fn odds(a: __m256i, b: __m256i) -> __m256i { _mm256_unpackhi_epi64(a, b) }
         fn totals(vectors: &[__m256i]) -> __m256i {
@@ -159,20 +187,6 @@ impl Lanes for Avx2 {
     }
 }
 
-impl Avx512 {
-    /// The sums of neighbouring pairs: two from `a`, then two from `b`.
-    #[inline(always)]
-    fn halve(self, a: __m512i, b: __m512i) -> __m512i {
-        // SAFETY: `self` proves that the processor has these instructions.
-        unsafe {
-            self.xor(
-                _mm512_shuffle_i64x2::<0x88>(a, b),
-                _mm512_shuffle_i64x2::<0xdd>(a, b),
-            )
-        }
-    }
-}
-
 impl Lanes for Avx512 {
     type Vector = __m512i;
     type Narrow = Pclmul;
@@ -180,7 +194,7 @@ impl Lanes for Avx512 {
 
     #[inline(always)]
     fn narrow(self) -> Pclmul {
-        Pclmul
+        self.0.0
     }
 
     #[inline(always)]
@@ -195,6 +209,14 @@ impl Lanes for Avx512 {
     }
 
     #[inline(always)]
+    fn spread(self, values: &[u64]) -> __m512i {
+        // SAFETY: `self` proves AVX-512.
+        unsafe {
+            _mm512_maskz_expand_epi64(0x55, _mm512_zextsi256_si512(self.0.load(&values[..4])))
+        }
+    }
+
+    #[inline(always)]
     fn store(self, out: &mut [u64], vector: __m512i) {
         // SAFETY: `self` proves AVX-512, and the mask keeps the write inside a short slice.
         unsafe {
@@ -203,6 +225,25 @@ impl Lanes for Avx512 {
                 len => _mm512_mask_storeu_epi64(out.as_mut_ptr().cast(), (1 << len) - 1, vector),
             }
         }
+    }
+
+    /// A square spreads the bits apart, which the integer units can do while the vector units
+    /// multiply. Some processors with only AVX2 are too slow at it.
+    #[inline(always)]
+    fn square(self, modulus: Modulus, value: u64) -> u64 {
+        if modulus.bits != 64 {
+            return self.0.square(modulus, value);
+        }
+        const EVEN_BITS: u64 = u64::MAX / 3;
+        // SAFETY: `self` proves BMI2.
+        let (low, high) = unsafe {
+            (
+                _pdep_u64(value, EVEN_BITS),
+                _pdep_u64(value >> 32, EVEN_BITS),
+            )
+        };
+        let high = high ^ (high >> 60) ^ (high >> 61);
+        low ^ high ^ (high << 1) ^ (high << 3) ^ (high << 4)
     }
 
     #[inline(always)]
@@ -215,17 +256,19 @@ impl Lanes for Avx512 {
 
     in_registers! {
         fn splat(value: u64) -> __m512i { _mm512_set1_epi64(value as i64) }
-        fn first(v: __m512i) -> u64 { Pclmul.first(_mm512_castsi512_si128(v)) }
+        fn first(v: __m512i) -> u64 { _mm_cvtsi128_si64(_mm512_castsi512_si128(v)) as u64 }
         fn xor(a: __m512i, b: __m512i) -> __m512i { _mm512_xor_si512(a, b) }
         fn and(a: __m512i, b: __m512i) -> __m512i { _mm512_and_si512(a, b) }
         fn shl(v: __m512i, bits: u32) -> __m512i { _mm512_sll_epi64(v, _mm_cvtsi32_si128(bits as i32)) }
         fn shr(v: __m512i, bits: u32) -> __m512i { _mm512_srl_epi64(v, _mm_cvtsi32_si128(bits as i32)) }
         fn mul_even(a: __m512i, b: __m512i) -> __m512i { _mm512_clmulepi64_epi128::<0x00>(a, b) }
         fn mul_odd(a: __m512i, b: __m512i) -> __m512i { _mm512_clmulepi64_epi128::<0x11>(a, b) }
+        fn mul_across(v: __m512i) -> __m512i { _mm512_clmulepi64_epi128::<0x01>(v, v) }
         fn evens(a: __m512i, b: __m512i) -> __m512i { _mm512_unpacklo_epi64(a, b) }
         fn odds(a: __m512i, b: __m512i) -> __m512i { _mm512_unpackhi_epi64(a, b) }
         fn total(v: __m512i) -> __m128i {
-            Avx2.total(Avx2.xor(_mm512_castsi512_si256(v), _mm512_extracti64x4_epi64::<1>(v)))
+            let v = _mm256_xor_si256(_mm512_castsi512_si256(v), _mm512_extracti64x4_epi64::<1>(v));
+            _mm_xor_si128(_mm256_castsi256_si128(v), _mm256_extracti128_si256::<1>(v))
         }
     }
 }
