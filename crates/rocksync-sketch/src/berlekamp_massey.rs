@@ -7,7 +7,6 @@ use crate::field::Field;
 ///
 /// Where the sequence is the weighted power sums of some elements, and at least twice as long as
 /// they are many, those elements are the roots.
-#[allow(dead_code)]
 pub(crate) fn shortest_recurrence<F: Field>(
     field: &F,
     sequence: &[F::Value],

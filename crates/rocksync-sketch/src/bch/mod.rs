@@ -1,7 +1,8 @@
 //! `bch`: the odd power sums of the elements in a binary field, which are the syndromes of a BCH code.
 //!
-//! Every difference up to the capacity decodes (theorem 3 of the listing-guarantees paper), from
-//! one field element for each unit of capacity. An update costs the capacity, and a decode its square.
+//! Every difference up to the capacity decodes (theorem 3 of "Coding for IBLTs with Listing
+//! Guarantees"), from one field element for each unit of capacity. An update costs the capacity, and
+//! a decode its square.
 
 mod packing;
 #[cfg(test)]
@@ -25,7 +26,7 @@ const NAME: &str = "bch";
 pub struct Bch;
 
 impl Bch {
-    /// The largest capacity. Decoding is quadratic, and this keeps it to seconds.
+    /// The largest capacity. Decoding is quadratic, and this bounds its time and memory.
     pub const MAX_CAPACITY: usize = 1 << 14;
 }
 
@@ -81,7 +82,6 @@ pub(crate) struct BchSketch {
     syndromes: Vec<u64>,
 }
 
-#[allow(dead_code)]
 impl BchSketch {
     /// The sketch of the empty set.
     pub(crate) fn new(params: Params) -> Result<Self, Error> {
@@ -107,23 +107,6 @@ impl BchSketch {
             params,
             field,
             syndromes: unpack(params, bytes)?,
-        })
-    }
-
-    /// The sketch with these odd power sums, one for each unit of capacity.
-    pub(crate) fn from_syndromes(params: Params, syndromes: Vec<u64>) -> Result<Self, Error> {
-        let field = field_for(params)?;
-        let too_wide = |&syndrome: &u64| syndrome > u64::MAX >> (64 - params.bits);
-        if syndromes.len() != params.capacity || syndromes.iter().any(too_wide) {
-            return Err(Error::Malformed(format!(
-                "not {} syndromes of {} bits",
-                params.capacity, params.bits
-            )));
-        }
-        Ok(Self {
-            params,
-            field,
-            syndromes,
         })
     }
 
