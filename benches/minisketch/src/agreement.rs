@@ -19,11 +19,11 @@ fn agreed_list(params: Params, path: Path, set: &[Element]) -> Result<Option<Vec
     ours.add(set)?;
     let mut theirs = Peer::new(params, path)?;
     theirs.add(set);
-    assert_eq!(ours.to_bytes(), theirs.to_bytes()?, "{params:?}");
+    assert_eq!(ours.to_bytes(), theirs.to_bytes(params.bits)?, "{params:?}");
 
     let mut reader = Peer::new(params, path)?;
     reader.read(&ours.to_bytes());
-    let list = our_list(params, &theirs.to_bytes()?)?;
+    let list = our_list(params, &theirs.to_bytes(params.bits)?)?;
     assert_eq!(list, reader.decode(), "{params:?}, {set:?}");
     Ok(list)
 }

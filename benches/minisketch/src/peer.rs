@@ -44,10 +44,10 @@ impl Peer {
     }
 
     #[cfg(test)]
-    pub fn to_bytes(&self) -> Result<Vec<u8>> {
-        // At 64 bits this version reports too small a size, insists on a slice of that size, and
-        // then writes the whole sketch. So the slice is the front of a buffer with room for it all.
-        let len = (self.0.capacity() * self.0.bits() as usize).div_ceil(8);
+    pub fn to_bytes(&self, bits: u32) -> Result<Vec<u8>> {
+        // This version's CLMUL path takes 64 bits for 63 when it reports a size, insists on a slice
+        // of that size, and then writes the whole sketch. So the slice has room behind it.
+        let len = (self.0.capacity() * bits as usize).div_ceil(8);
         let mut bytes = vec![0; len];
         self.0.serialize(&mut bytes[..self.0.serialized_size()])?;
         Ok(bytes)
