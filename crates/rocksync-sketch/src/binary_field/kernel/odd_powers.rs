@@ -1,7 +1,7 @@
 //! The update of a BCH sketch: adding x, x^3, x^5, ... for each element x.
 
-use super::BLOCK;
 use super::lanes::Lanes;
+use super::{BLOCK, Block};
 use crate::Element;
 use crate::binary_field::modulus::Modulus;
 
@@ -38,27 +38,29 @@ pub(super) fn add_in_batches<L: Lanes>(
 #[inline(always)]
 fn add_one<L: Lanes>(lanes: L, modulus: Modulus, sums: &mut [u64], element: u64) {
     const ALL: u64 = u64::MAX;
-    const LANES_WITH_BIT: [[u64; BLOCK]; 3] = [
-        [0, ALL, 0, ALL, 0, ALL, 0, ALL],
+    const PAIRS_WITH_BIT: [Block; 2] = [
         [0, 0, ALL, ALL, 0, 0, ALL, ALL],
         [0, 0, 0, 0, ALL, ALL, ALL, ALL],
     ];
-    // Lane i starts at the element times the squares that the bits of i choose.
-    let one = lanes.splat(1);
-    let mut factors = [lanes.splat(element); 4];
+    // One product puts x^4i and x^3 in pair i, and a second makes those x^(4i + 1) and x^(4i + 3).
+    let (one, x) = (lanes.splat(1), lanes.splat(element));
     let mut square = lanes.square(modulus, element);
-    let factor_count = 1 + L::WIDTH.ilog2() as usize;
-    for (factor, chosen) in factors[1..factor_count].iter_mut().zip(&LANES_WITH_BIT) {
+    let x2 = lanes.splat(square);
+    square = lanes.square(modulus, square);
+    let mut factors = [one; 2];
+    for (factor, chosen) in factors
+        .iter_mut()
+        .zip(&PAIRS_WITH_BIT[..(L::WIDTH / 2).ilog2() as usize])
+    {
         *factor = lanes.xor(one, lanes.and(lanes.load(chosen), lanes.splat(square ^ 1)));
         square = lanes.square(modulus, square);
     }
-    let mut first = lanes.product(modulus, factors[0], factors[1]);
-    if factor_count == 4 {
-        factors[2] = lanes.even_product(modulus, factors[2], factors[3]);
-    }
-    if factor_count >= 3 {
-        first = lanes.product(modulus, first, factors[2]);
-    }
+    let pairs = lanes.reduce(
+        modulus,
+        lanes.mul_even(factors[0], factors[1]),
+        lanes.mul_even(x, x2),
+    );
+    let first = lanes.reduce(modulus, lanes.mul_even(pairs, x), lanes.mul_across(pairs));
     let (near, far) = (
         lanes.splat(square),
         lanes.splat(lanes.square(modulus, square)),
