@@ -94,6 +94,20 @@ pub enum Error {
         /// The side that has the old row: "left" or "right".
         stale: &'static str,
     },
+    /// A family that was asked for is not covered.
+    #[error("family {0:?} is left out of rocksync on a replica; cover it there, or do not name it")]
+    LeftOut(String),
+    /// The difference is more than a sketch file resolves.
+    #[error(
+        "too many differences for this sketch file; export it with a larger capacity, or compare \
+         the replicas directly"
+    )]
+    FileTooSmall,
+    /// Rows that differ have the same element, which a sketch file cannot resolve.
+    #[error(
+        "the rows differ in a way that a sketch file cannot show; compare the replicas directly"
+    )]
+    FileAmbiguous,
     /// The caller stopped the exchange.
     #[error("cancelled; every row is valid, and running it again finishes it")]
     Cancelled,
@@ -151,10 +165,11 @@ impl Error {
             Self::ReadOnly(_) => ErrorKind::ReadOnly,
             Self::UnknownFamily { .. }
             | Self::UnknownView(_)
+            | Self::LeftOut(_)
             | Self::Sketch(Sketch::UnknownScheme { .. }) => ErrorKind::NotFound,
             Self::Mismatch { .. } | Self::Sketch(Sketch::Mismatch { .. }) => ErrorKind::Mismatch,
-            Self::Protocol(_) | Self::Sketch(_) => ErrorKind::Invalid,
-            Self::TooLarge { .. } => ErrorKind::TooLarge,
+            Self::Protocol(_) | Self::FileAmbiguous | Self::Sketch(_) => ErrorKind::Invalid,
+            Self::TooLarge { .. } | Self::FileTooSmall => ErrorKind::TooLarge,
             Self::MassDelete { .. }
             | Self::MissingFamily(_)
             | Self::NoVersions(_)

@@ -2,18 +2,18 @@ use std::fmt;
 use std::num::NonZeroU64;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rocksync_sketch::Registry;
 
-use crate::{Policy, Progress};
+use crate::{Error, Policy, Progress};
 
 /// Stops an exchange from another thread, or from its own callback. Clones share one flag.
 #[derive(Clone, Debug, Default)]
 pub struct Cancel(Arc<AtomicBool>);
 
 impl Cancel {
-    /// Ends the exchange with [`Error::Cancelled`](crate::Error::Cancelled) before its next message.
+    /// Ends the exchange with [`Error::Cancelled`] before its next message.
     pub fn cancel(&self) {
         self.0.store(true, Ordering::Relaxed);
     }
@@ -95,6 +95,15 @@ impl DiffOptions {
     pub fn on_progress(mut self, on_progress: impl Fn(&Progress) + Send + Sync + 'static) -> Self {
         self.on_progress = Some(OnProgress(Arc::new(on_progress)));
         self
+    }
+
+    /// Fails once the exchange that began at `started` is cancelled or out of time.
+    pub(crate) fn check_interrupted(&self, started: Instant) -> Result<(), Error> {
+        match self.time_limit {
+            _ if self.cancel.is_cancelled() => Err(Error::Cancelled),
+            Some(limit) if started.elapsed() > limit => Err(Error::TimedOut(limit)),
+            _ => Ok(()),
+        }
     }
 }
 

@@ -1,6 +1,8 @@
 use std::fmt;
 use std::sync::Arc;
 
+use rocksync_sketch::Side;
+
 /// Decides what becomes of a row that differs. The left replica is the one repaired from.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
@@ -30,6 +32,10 @@ impl Policy {
     /// Whether it writes to the left replica too.
     pub fn is_two_way(&self) -> bool {
         matches!(self, Self::LastWriterWins | Self::Merge(_))
+    }
+
+    pub(crate) fn writes(&self, side: Side) -> bool {
+        side == Side::Right || self.is_two_way()
     }
 }
 

@@ -27,6 +27,15 @@ pub enum DifferenceKind {
     Changed,
 }
 
+impl DifferenceKind {
+    pub(crate) fn only(side: Side) -> Self {
+        match side {
+            Side::Left => Self::OnlyLeft,
+            Side::Right => Self::OnlyRight,
+        }
+    }
+}
+
 /// What a comparison found, and what it cost.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]

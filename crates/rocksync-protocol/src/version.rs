@@ -27,6 +27,16 @@ pub enum Version {
     Lost(Stamp),
 }
 
+impl Version {
+    /// Its stamp, or the bound on a lost one.
+    pub(crate) fn stamp(self) -> Option<Stamp> {
+        match self {
+            Self::Unstamped => None,
+            Self::At(stamp) | Self::Lost(stamp) => Some(stamp),
+        }
+    }
+}
+
 /// Where a family's versions come from.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]

@@ -8,6 +8,13 @@ use crate::Element;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct KeyHash(pub u32);
 
+impl KeyHash {
+    /// The key hash of the row that has this element.
+    pub const fn of(element: Element) -> Self {
+        Self((element.get() >> 32) as u32)
+    }
+}
+
 /// 128 bits of a keyed hash of a whole row.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Fingerprint(pub u128);

@@ -22,6 +22,13 @@ impl<'a> Fields<'a> {
         self.array().map(u64::from_le_bytes)
     }
 
+    pub(crate) fn version(&mut self, supported: u32) -> Result<(), Error> {
+        match self.u32()? {
+            found if found == supported => Ok(()),
+            found => Err(Error::UnknownFormat { found, supported }),
+        }
+    }
+
     pub(crate) fn text(&mut self) -> Result<&'a str, Error> {
         let len = self.u32()? as usize;
         str::from_utf8(self.take(len)?).map_err(|_| malformed("a name is not UTF-8"))

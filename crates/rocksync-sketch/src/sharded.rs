@@ -196,13 +196,7 @@ impl ShardedSketch {
     /// Reads what [`ShardedSketch::to_bytes`] wrote.
     pub fn from_bytes(registry: &Registry, bytes: &[u8]) -> Result<Self, Error> {
         let mut fields = Fields(bytes);
-        let version = fields.u32()?;
-        if version != FORMAT_VERSION {
-            return Err(Error::UnknownFormat {
-                found: version,
-                supported: FORMAT_VERSION,
-            });
-        }
+        fields.version(FORMAT_VERSION)?;
         let scheme = registry.get(fields.text()?)?;
         let mut sketch = Self::new(scheme, fields.params()?, fields.u32()?)?;
         let shard_len = sketch.scheme.encoded_len(sketch.params)?;

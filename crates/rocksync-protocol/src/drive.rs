@@ -1,0 +1,159 @@
+//! Runs exchanges over blocking connections.
+
+use std::time::{Duration, Instant};
+
+use metrics::counter;
+use rocksync_sketch::{Registry, Side};
+
+use crate::link::{Link, next_answer};
+use crate::wire::Query;
+use crate::{
+    Action, Connection, DiffOptions, DiffReport, Difference, Error, Exchange, Replica, RowReport,
+    Status, Step, SyncOptions, SyncReport,
+};
+
+/// A wait looks this often at whether it is cancelled.
+const CANCEL_POLL: Duration = Duration::from_millis(20);
+
+/// Finds every row in which two replicas differ, and changes neither.
+///
+/// Rows reach `on_row` as they are verified, in no useful order. After an error those given are
+/// true differences, but there may be more.
+pub fn diff(
+    left: &dyn Replica,
+    right: &dyn Replica,
+    options: &DiffOptions,
+    mut on_row: impl FnMut(Difference),
+) -> Result<DiffReport, Error> {
+    let _span = tracing::info_span!("diff").entered();
+    let mut options = options.clone();
+    options.registry = Some(registry(options.registry, &[left, right]));
+    let report = drive(
+        Exchange::diff(options),
+        left,
+        right,
+        &mut on_row,
+        &mut |_| {},
+    )?;
+    Ok(report.diff)
+}
+
+/// Finds the rows that differ and repairs them. `from` is the left side, and `to` the right.
+///
+/// Each row that differs reaches `on_row` with what became of it. After an error or a crash every
+/// row is as it was or as repaired, and running it again finishes the repair.
+pub fn sync(
+    from: &dyn Replica,
+    to: &dyn Replica,
+    options: &SyncOptions,
+    mut on_row: impl FnMut(RowReport),
+) -> Result<SyncReport, Error> {
+    let (policy, dry_run) = (&options.policy, options.dry_run);
+    let _span = tracing::info_span!("sync", ?policy, dry_run).entered();
+    let mut options = options.clone();
+    options.diff.registry = Some(registry(options.diff.registry, &[from, to]));
+    let [written, deleted, skipped] = ["written", "deleted", "skipped"]
+        .map(|action| counter!("rocksync_repaired_rows_total", "action" => action));
+    drive(Exchange::sync(options), from, to, &mut |_| {}, &mut |row| {
+        let counter = match row.action {
+            Action::Written(_) => &written,
+            Action::Deleted(_) => &deleted,
+            Action::Skipped(_) => &skipped,
+        };
+        counter.increment(u64::from(!dry_run));
+        on_row(row);
+    })
+}
+
+/// How a replica is doing. It does not wait for readiness.
+pub fn status(replica: &dyn Replica) -> Result<Status, Error> {
+    let mut answers = Link::default().ask(&mut *replica.connect()?, vec![Query::Status])?;
+    next_answer!(answers, Status)
+}
+
+/// The registry given, or else the first local replica's, or else the built-in one.
+pub(crate) fn registry(given: Option<Registry>, replicas: &[&dyn Replica]) -> Registry {
+    let local = || replicas.iter().find_map(|replica| replica.local());
+    (given.or_else(|| local().map(|store| store.registry().clone()))).unwrap_or_default()
+}
+
+fn drive(
+    exchange: Exchange,
+    left: &dyn Replica,
+    right: &dyn Replica,
+    on_difference: &mut dyn FnMut(Difference),
+    on_repair: &mut dyn FnMut(RowReport),
+) -> Result<SyncReport, Error> {
+    let local = (left.local().map(|_| Side::Left)).or(right.local().map(|_| Side::Right));
+    let mut exchange = exchange.local(local);
+    let (mut left, mut right) = (left.connect()?, right.connect()?);
+    let mut counted_bytes = 0;
+    loop {
+        match exchange.step()? {
+            Step::Send {
+                left: to_left,
+                right: to_right,
+            } => {
+                let responses = call_both((&mut *left, to_left), (&mut *right, to_right));
+                for (side, response) in [(Side::Left, responses.0), (Side::Right, responses.1)] {
+                    if let Some(response) = response {
+                        exchange.receive(side, &response?)?;
+                    }
+                }
+                let bytes = exchange.progress().bytes;
+                counter!("rocksync_exchange_bytes_total").increment(bytes - counted_bytes);
+                counted_bytes = bytes;
+            }
+            Step::Wait(delay) => {
+                let started = Instant::now();
+                while let Some(rest) = delay.checked_sub(started.elapsed()) {
+                    exchange.check_interrupted()?;
+                    std::thread::sleep(rest.min(CANCEL_POLL));
+                }
+            }
+            Step::Differences(rows) => rows.into_iter().for_each(&mut *on_difference),
+            Step::Repairs(rows) => rows.into_iter().for_each(&mut *on_repair),
+            Step::Done(report) => {
+                record(&report);
+                return Ok(report);
+            }
+        }
+    }
+}
+
+type Call<'a> = (&'a mut dyn Connection, Option<Vec<u8>>);
+type Response = Option<Result<Vec<u8>, Error>>;
+
+/// Makes both calls at once, so that a round takes as long as its slower side.
+fn call_both(left: Call<'_>, right: Call<'_>) -> (Response, Response) {
+    let call = |(connection, request): Call<'_>| request.map(|request| connection.call(request));
+    if left.1.is_none() || right.1.is_none() {
+        return (call(left), call(right));
+    }
+    let span = tracing::Span::current();
+    std::thread::scope(|scope| {
+        let spawned = std::thread::Builder::new()
+            .name("rocksync-exchange".to_owned())
+            .spawn_scoped(scope, || span.in_scope(|| call(left)));
+        let right = call(right);
+        let left = match spawned {
+            Ok(thread) => (thread.join()).unwrap_or_else(|panic| std::panic::resume_unwind(panic)),
+            Err(error) => Some(Err(Error::Busy(format!("cannot start a thread: {error}")))),
+        };
+        (left, right)
+    })
+}
+
+fn record(report: &SyncReport) {
+    let diff = &report.diff;
+    counter!("rocksync_differences_total").increment(diff.differences());
+    tracing::debug!(
+        differences = diff.differences(),
+        written = report.written,
+        deleted = report.deleted,
+        skipped = report.skipped,
+        bytes = diff.bytes,
+        round_trips = diff.round_trips,
+        "exchange finished"
+    );
+}

@@ -1,0 +1,239 @@
+//! Lists the elements that differ in a window, asking for more only where a part does not decode.
+//!
+//! A part that fails first grows, if its scheme nests, so that no byte already sent is wasted.
+//! At its ceiling it splits: one half is asked for, and the other is what remains.
+
+use std::time::{Duration, Instant};
+
+use rayon::prelude::*;
+use rocksync_sketch::{Element, KeyHash, Params, Part, Sketch};
+
+use super::route::{Sketching, deviation, share};
+use super::{Pair, Pairing, Queries, Replies, SIDES};
+use crate::Error;
+use crate::link::{next_answer, of_len};
+use crate::wire::{MAX_LIST_LEN, Parts, Query, Shape, broken};
+
+const MAX_ROUNDS: usize = 10;
+/// By how many deviations a part grows each time. Most parts need little more; the last few are
+/// given plenty, which costs few bytes and saves round trips.
+const GROWTH: [f64; 4] = [1.0, 1.6, 3.5, 8.0];
+/// The most that a part grows to beyond what is kept.
+const MAX_GROWN: usize = 4096;
+
+pub(super) struct Decoder {
+    sketching: Sketching,
+    /// Parts that have not decoded. They fail in step, so they have one depth and one capacity.
+    open: Vec<OpenPart>,
+    capacity: usize,
+    /// The elements expected in a part at first.
+    load: f64,
+    rounds: usize,
+    /// How many more bytes are worth asking for.
+    budget: usize,
+    elements: Vec<Element>,
+    pub(super) time: Duration,
+}
+
+struct OpenPart {
+    part: Part,
+    /// What each side has sent of its sketch.
+    bytes: Pair<Vec<u8>>,
+    /// If the part is a lower half: the upper half, and the difference over both.
+    sibling: Option<(Part, Box<dyn Sketch>)>,
+}
+
+impl OpenPart {
+    fn new(part: Part) -> Self {
+        Self {
+            part,
+            bytes: Pair::default(),
+            sibling: None,
+        }
+    }
+}
+
+enum Attempt {
+    Decoded(Vec<Element>),
+    Failed(OpenPart, Box<dyn Sketch>),
+}
+
+pub(super) enum Decoding {
+    More,
+    /// Not verified yet. They ascend.
+    Listed(Vec<Element>),
+    GaveUp,
+}
+
+impl Decoder {
+    pub(super) fn new(sketching: Sketching, window: Part, elements: f64, budget: usize) -> Self {
+        let (levels, capacity) = sketching.first_request(window.depth(), elements);
+        Self {
+            sketching,
+            open: window.split(levels).map(OpenPart::new).collect(),
+            capacity,
+            load: share(elements, levels),
+            rounds: 0,
+            budget,
+            elements: Vec::new(),
+            time: Duration::ZERO,
+        }
+    }
+
+    fn params(&self) -> Params {
+        self.sketching.params.with_capacity(self.capacity)
+    }
+
+    /// How many bytes of each part's sketch are here already, and how many are missing.
+    fn held_and_missing(&self) -> Result<(usize, usize), Error> {
+        let held = self.open.first().map_or(0, |open| open.bytes.left.len());
+        let len = self.sketching.scheme.encoded_len(self.params())?;
+        Ok((held, len.saturating_sub(held)))
+    }
+
+    pub(super) fn ask(&self, family: &Pairing) -> Result<Queries, Error> {
+        let (skip, _) = self.held_and_missing()?;
+        let query = |family| Query::Sketches {
+            family,
+            shape: Shape {
+                scheme: self.sketching.scheme.name().to_owned(),
+                params: self.params(),
+            },
+            skip,
+            parts: Parts(self.open.iter().map(|open| open.part).collect()),
+        };
+        Ok(Pair::from_fn(|side| {
+            Vec::from_iter(family.position(side).map(query))
+        }))
+    }
+
+    pub(super) fn advance(&mut self, replies: &mut Replies) -> Result<Decoding, Error> {
+        let (_, missing) = self.held_and_missing()?;
+        let total = missing * self.open.len();
+        for side in SIDES {
+            let bytes = of_len(next_answer!(replies[side], Sketches)?, total)?;
+            for (open, more) in self.open.iter_mut().zip(bytes.chunks(missing.max(1))) {
+                open.bytes[side].extend_from_slice(more);
+            }
+        }
+        self.budget = self.budget.saturating_sub(total);
+        self.rounds += 1;
+
+        let attempts: Vec<(Vec<Attempt>, Duration)> = (std::mem::take(&mut self.open))
+            .into_par_iter()
+            .map(|open| {
+                let started = Instant::now();
+                Ok((self.attempt(open)?, started.elapsed()))
+            })
+            .collect::<Result<_, Error>>()?;
+        let mut failed = Vec::new();
+        for (attempts, time) in attempts {
+            self.time += time;
+            for attempt in attempts {
+                match attempt {
+                    Attempt::Decoded(elements) => self.elements.extend(elements),
+                    Attempt::Failed(open, difference) => failed.push((open, difference)),
+                }
+            }
+        }
+        if self.elements.len() > MAX_LIST_LEN {
+            return Ok(Decoding::GaveUp);
+        }
+        if failed.is_empty() {
+            self.elements.sort_unstable();
+            self.elements.dedup();
+            return Ok(Decoding::Listed(std::mem::take(&mut self.elements)));
+        }
+        self.retry(failed)
+    }
+
+    fn attempt(&self, mut open: OpenPart) -> Result<Vec<Attempt>, Error> {
+        let read = |bytes: &[u8]| {
+            (self.sketching.scheme.read(self.params(), bytes))
+                .map_err(|_| broken("a sketch cannot be read"))
+        };
+        let mut difference = read(&open.bytes.left)?;
+        difference.subtract(&*read(&open.bytes.right)?)?;
+        let mut upper = None;
+        if let Some((part, mut rest)) = open.sibling.take() {
+            rest.subtract(&*difference)?;
+            upper = Some(decode(OpenPart::new(part), rest));
+        }
+        Ok([decode(open, difference)]
+            .into_iter()
+            .chain(upper)
+            .collect())
+    }
+
+    fn retry(&mut self, failed: Vec<(OpenPart, Box<dyn Sketch>)>) -> Result<Decoding, Error> {
+        let (first, _) = &failed[0];
+        let depth = first.part.depth();
+        // An upper half has no bytes of its own to build on.
+        let whole = failed.iter().all(|(open, _)| !open.bytes.left.is_empty());
+        if let Some(capacity) = self.grown(depth).filter(|_| whole) {
+            self.capacity = capacity;
+            self.open = failed.into_iter().map(|(open, _)| open).collect();
+        } else {
+            for (open, difference) in failed {
+                let mut halves = open.part.split(1);
+                let (Some(lower), Some(upper)) = (halves.next(), halves.next()) else {
+                    return Ok(Decoding::GaveUp);
+                };
+                self.open.push(OpenPart {
+                    sibling: Some((upper, difference)),
+                    ..OpenPart::new(lower)
+                });
+            }
+        }
+        let (_, missing) = self.held_and_missing()?;
+        let worthwhile = self.rounds < MAX_ROUNDS
+            && self.open.len() <= MAX_LIST_LEN
+            && missing * self.open.len() <= self.budget;
+        Ok(if worthwhile {
+            Decoding::More
+        } else {
+            Decoding::GaveUp
+        })
+    }
+
+    /// The next capacity of parts at `depth`, or `None` if they should split instead.
+    fn grown(&self, depth: u32) -> Option<usize> {
+        let Sketching {
+            scheme,
+            params,
+            kept_depth,
+        } = &self.sketching;
+        // Growing past the kept capacity reads the ledger, so a part that spans shards splits.
+        let spans_shards = kept_depth.is_some_and(|kept| depth < kept);
+        let ceiling = if spans_shards || self.capacity < params.capacity {
+            params.capacity
+        } else {
+            (3 * self.load as usize + 64).min(MAX_GROWN)
+        };
+        if !scheme.nests() || self.capacity >= ceiling {
+            return None;
+        }
+        // The second term is for the error of the estimate.
+        let deviation = deviation(self.load).max(0.1 * self.load).max(2.0);
+        let step = GROWTH
+            .get(self.rounds - 1)
+            .map_or(self.capacity as f64, |g| g * deviation);
+        let next = (self.capacity + step as usize).next_multiple_of(2);
+        let next = if next + deviation as usize > ceiling {
+            ceiling
+        } else {
+            next
+        };
+        (scheme.encoded_len(params.with_capacity(next)).is_ok()).then_some(next)
+    }
+}
+
+/// An element outside the part shows at no cost that an overfull sketch decoded wrongly.
+fn decode(open: OpenPart, difference: Box<dyn Sketch>) -> Attempt {
+    match difference.decode() {
+        Ok(list) if (list.iter()).all(|d| open.part.contains(KeyHash::of(d.element))) => {
+            Attempt::Decoded(list.into_iter().map(|d| d.element).collect())
+        }
+        _ => Attempt::Failed(open, difference),
+    }
+}

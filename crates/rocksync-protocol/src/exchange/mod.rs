@@ -1,0 +1,262 @@
+//! The side of an exchange that asks: a state machine with no I/O.
+
+mod agreement;
+mod comparison;
+mod decoder;
+mod flow;
+mod listing;
+mod naming;
+mod pair;
+mod route;
+mod search;
+mod window;
+
+use std::time::{Duration, Instant};
+
+use rocksync_sketch::Side;
+
+pub(crate) use agreement::{Agreement, Pairing, check_hash_keys, check_same, unknown_family};
+pub(crate) use comparison::Comparison;
+pub(crate) use flow::{
+    BATCH_KEY_BYTES, BATCH_ROWS, Flow, Found, Queries, Replies, ask_about, take_batch,
+};
+pub(crate) use pair::{Pair, SIDES, other};
+
+use crate::link::{Link, next_answer};
+use crate::repair::Repairer;
+use crate::wire::{Query, broken};
+use crate::{
+    DiffOptions, Difference, Error, Progress, RowReport, SyncOptions, SyncReport, ViewRequest,
+};
+
+/// What an [`Exchange`] needs of its caller, or has for it.
+#[derive(Debug)]
+pub enum Step {
+    /// Send each request to that side's [`Responder`](crate::Responder), both at once if you can,
+    /// and give each response to [`Exchange::receive`].
+    Send {
+        /// The request for the left side, if there is one.
+        left: Option<Vec<u8>>,
+        /// The request for the right side, if there is one.
+        right: Option<Vec<u8>>,
+    },
+    /// Let this much time pass, for a rate limit or a second look.
+    Wait(Duration),
+    /// Rows that a comparison has verified to differ.
+    Differences(Vec<Difference>),
+    /// Rows that a repair has dealt with.
+    Repairs(Vec<RowReport>),
+    /// It is over. Of a comparison, only [`SyncReport::diff`] is filled in.
+    Done(SyncReport),
+}
+
+/// One comparison or repair, driven by hand: bytes in, bytes out.
+///
+/// [`diff`](crate::diff) and [`sync`](crate::sync) drive one over blocking connections.
+///
+/// ```
+/// use rocksync_protocol::{
+///     Access, DiffOptions, Exchange, MemoryConfig, MemoryStore, Responder, Side, Step,
+/// };
+///
+/// let ours = MemoryStore::new(MemoryConfig::default())?;
+/// let theirs = MemoryStore::new(MemoryConfig::default())?;
+/// theirs.put("users", "ada", "1815")?;
+/// let mut ours = Responder::new(ours, Access::ReadOnly);
+/// let mut theirs = Responder::new(theirs, Access::ReadOnly);
+///
+/// let mut exchange = Exchange::diff(DiffOptions::default());
+/// let report = loop {
+///     match exchange.step()? {
+///         Step::Send { left, right } => {
+///             if let Some(request) = left {
+///                 exchange.receive(Side::Left, &ours.respond(&request)?)?;
+///             }
+///             if let Some(request) = right {
+///                 exchange.receive(Side::Right, &theirs.respond(&request)?)?;
+///             }
+///         }
+///         Step::Wait(delay) => std::thread::sleep(delay),
+///         Step::Differences(rows) => println!("{rows:?}"),
+///         Step::Repairs(_) => {}
+///         Step::Done(report) => break report.diff,
+///     }
+/// };
+/// assert_eq!(report.only_right, 1);
+/// # Ok::<(), rocksync_protocol::Error>(())
+/// ```
+pub struct Exchange {
+    options: SyncOptions,
+    repairs: bool,
+    local: Option<Side>,
+    links: Pair<Link>,
+    round_trips: u64,
+    started: Instant,
+    stage: Stage,
+}
+
+enum Stage {
+    New,
+    Opening,
+    Comparing(Box<Comparison>),
+    Repairing(Box<Repairer>),
+    Over,
+}
+
+impl Exchange {
+    /// An exchange that lists the rows which differ.
+    pub fn diff(options: DiffOptions) -> Self {
+        Self {
+            repairs: false,
+            ..Self::sync(SyncOptions::default().diff(options))
+        }
+    }
+
+    /// An exchange that repairs them.
+    pub fn sync(options: SyncOptions) -> Self {
+        Self {
+            options,
+            repairs: true,
+            local: Some(Side::Left),
+            links: Pair::default(),
+            round_trips: 0,
+            started: Instant::now(),
+            stage: Stage::New,
+        }
+    }
+
+    /// Says which side is in this process, if either is. That side is asked more so that the other
+    /// is asked less, and its messages are not counted. The default is the left.
+    #[must_use]
+    pub fn local(self, local: Option<Side>) -> Self {
+        Self { local, ..self }
+    }
+
+    /// Runs until it needs something or has something. After an error or [`Step::Done`] it is over.
+    pub fn step(&mut self) -> Result<Step, Error> {
+        let step = self.run();
+        if matches!(step, Err(_) | Ok(Step::Done(_))) {
+            self.stage = Stage::Over;
+        }
+        step
+    }
+
+    /// Takes a side's response to its last request.
+    pub fn receive(&mut self, side: Side, response: &[u8]) -> Result<(), Error> {
+        (self.links[side].receive(response)).inspect_err(|_| self.stage = Stage::Over)
+    }
+
+    /// How far it has come.
+    pub fn progress(&self) -> Progress {
+        let (comparison, repaired) = match &self.stage {
+            Stage::Comparing(comparison) => (Some(&**comparison), 0),
+            Stage::Repairing(repairer) => (Some(&repairer.comparison), repairer.rows_done()),
+            _ => (None, 0),
+        };
+        Progress {
+            compared: comparison.map_or(0.0, Comparison::compared),
+            differences: comparison.map_or(0, |c| c.report.differences()),
+            repaired,
+            bytes: self.counted().map(|link| link.bytes).sum(),
+        }
+    }
+
+    /// Fails once it is cancelled or out of time.
+    pub(crate) fn check_interrupted(&self) -> Result<(), Error> {
+        self.options.diff.check_interrupted(self.started)
+    }
+
+    fn counted(&self) -> impl Iterator<Item = &Link> {
+        (SIDES.into_iter().filter(|&side| Some(side) != self.local)).map(|side| &self.links[side])
+    }
+
+    fn run(&mut self) -> Result<Step, Error> {
+        if matches!(self.stage, Stage::Over) {
+            return Err(broken("the exchange is over"));
+        }
+        loop {
+            let requests = Pair::try_from_fn(|side| self.links[side].request())?;
+            if requests.left.is_some() || requests.right.is_some() {
+                // Only here, so that rows which are repaired already are still reported.
+                self.check_interrupted()?;
+                let is_counted =
+                    |&side: &Side| requests[side].is_some() && Some(side) != self.local;
+                self.round_trips += u64::from(SIDES.iter().any(is_counted));
+                let Pair { left, right } = requests;
+                return Ok(Step::Send { left, right });
+            }
+            let mut replies = Pair::from_fn(|side| self.links[side].take_answers());
+            let flow = self.advance(&mut replies)?;
+            if let Some(on_progress) = &self.options.diff.on_progress {
+                on_progress.0(&self.progress());
+            }
+            match flow {
+                Flow::Ask(Pair { left, right }) => {
+                    self.links.left.queue(left);
+                    self.links.right.queue(right);
+                }
+                Flow::Wait(delay) => return Ok(Step::Wait(delay)),
+                Flow::Yield(step) => return Ok(step),
+                Flow::Done => return Ok(Step::Done(self.report())),
+            }
+        }
+    }
+
+    fn advance(&mut self, replies: &mut Replies) -> Result<Flow<Step>, Error> {
+        match &mut self.stage {
+            Stage::New => {
+                self.stage = Stage::Opening;
+                Ok(Flow::Ask(Pair::from_fn(|side| vec![self.open(side)])))
+            }
+            Stage::Opening => {
+                let opened = Pair::try_from_fn(|side| next_answer!(replies[side], Open))?;
+                let agreement = Agreement::new(&opened, &self.options.diff.families)?;
+                let near = self.local.unwrap_or(Side::Left);
+                let comparison = Comparison::new(&agreement, &self.options.diff, near)?;
+                self.stage = if self.repairs {
+                    let options = self.options.clone();
+                    Stage::Repairing(Box::new(Repairer::new(comparison, agreement, options)?))
+                } else {
+                    Stage::Comparing(Box::new(comparison))
+                };
+                self.advance(replies)
+            }
+            Stage::Comparing(comparison) => Ok(comparison
+                .advance(replies)?
+                .map(|rows| Step::Differences(rows.into_iter().map(Difference::from).collect()))),
+            Stage::Repairing(repairer) => Ok(repairer.advance(replies)?.map(Step::Repairs)),
+            Stage::Over => Ok(Flow::Done),
+        }
+    }
+
+    fn open(&self, side: Side) -> Query {
+        Query::Open(ViewRequest {
+            families: self.options.diff.families.clone(),
+            for_repair: self.repairs && !self.options.dry_run && self.options.policy.writes(side),
+            held: self.options.diff.held.clone(),
+        })
+    }
+
+    fn report(&mut self) -> SyncReport {
+        let mut report = match std::mem::replace(&mut self.stage, Stage::Over) {
+            Stage::Comparing(comparison) => SyncReport {
+                diff: comparison.report,
+                ..SyncReport::default()
+            },
+            Stage::Repairing(repairer) => repairer.into_report(),
+            _ => SyncReport::default(),
+        };
+        report.diff.bytes = self.counted().map(|link| link.bytes).sum();
+        report.diff.sketch_bytes = self.counted().map(|link| link.sketch_bytes).sum();
+        report.diff.round_trips = self.round_trips;
+        report
+    }
+}
+
+impl std::fmt::Debug for Exchange {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Exchange")
+            .field("progress", &self.progress())
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,196 @@
+//! Runs the windows of all families together, as many at a time as memory allows.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use rayon::prelude::*;
+use rocksync_sketch::{Digest, Part, Side};
+
+use super::route::{Route, share};
+use super::window::{Span, Window, digests_do_not_add_up};
+use super::{Found, Pair, Pairing, Queries, Replies, SIDES, other};
+use crate::Error;
+
+/// No window begins once those under way may hold this much from each side.
+const MEMORY_BUDGET: usize = 32 << 20;
+/// How many rows may be crowded into later windows, by chance or by choice of keys.
+const UNEVEN_ROWS: f64 = 16e6;
+
+pub(super) struct Search {
+    near: Side,
+    routes: Vec<(Arc<Pairing>, Route)>,
+    /// The route, and the index in it, of the next window to begin.
+    next: (usize, u32),
+    /// The pieces of windows that were split. They go first, so they stay few.
+    pieces: Vec<Span>,
+    active: Vec<Active>,
+    /// For each route, how many windows have digests, and the family's digests less theirs.
+    unaccounted: Vec<(u64, Pair<Digest>)>,
+    /// How many families' worth of hashes is done.
+    compared: f64,
+    pub(super) decode_time: Duration,
+}
+
+struct Active {
+    window: Window,
+    /// Its route, unless it is a piece or its digests are counted already.
+    uncounted: Option<usize>,
+    /// The queries that wait to be sent.
+    queries: Queries,
+    /// How many answers are due to it, if it is in the round under way.
+    due: Option<Pair<usize>>,
+}
+
+impl Search {
+    pub(super) fn new(routes: Vec<(Arc<Pairing>, Route)>, near: Side) -> Self {
+        Self {
+            near,
+            unaccounted: routes
+                .iter()
+                .map(|(family, _)| (0, family.digests()))
+                .collect(),
+            routes,
+            next: (0, 0),
+            pieces: Vec::new(),
+            active: Vec::new(),
+            compared: 0.0,
+            decode_time: Duration::ZERO,
+        }
+    }
+
+    /// Goes back to the beginning, to find the same rows again.
+    pub(super) fn restart(&mut self) {
+        *self = Self::new(std::mem::take(&mut self.routes), self.near);
+    }
+
+    /// The share of the work that is done.
+    pub(super) fn compared(&self) -> f64 {
+        match self.routes.len() {
+            0 => 1.0,
+            families => (self.compared / families as f64).min(1.0),
+        }
+    }
+
+    /// The next round's queries, or `None` once every window is done.
+    pub(super) fn ask(&mut self) -> Result<Option<Queries>, Error> {
+        self.begin_windows()?;
+        if self.active.is_empty() {
+            if self
+                .unaccounted
+                .iter()
+                .any(|(_, rest)| *rest != Pair::default())
+            {
+                return Err(digests_do_not_add_up());
+            }
+            return Ok(None);
+        }
+        // Windows that need only the near side go ahead, so that all share the next far round.
+        let far = other(self.near);
+        let near_only = self.active.iter().any(|a| a.queries[far].is_empty());
+        let mut round = Queries::default();
+        for active in &mut self.active {
+            if !near_only || active.queries[far].is_empty() {
+                active.due = Some(Pair::from_fn(|side| active.queries[side].len()));
+                SIDES
+                    .iter()
+                    .for_each(|&side| round[side].append(&mut active.queries[side]));
+            }
+        }
+        Ok(Some(round))
+    }
+
+    /// Takes a round's answers, and gives the rows that they prove to differ.
+    pub(super) fn advance(&mut self, replies: &mut Replies) -> Result<Vec<Found>, Error> {
+        let dealt: Vec<Option<Replies>> = (self.active.iter_mut())
+            .map(|active| {
+                let due = active.due.take()?;
+                Some(Pair::from_fn(|side| replies[side].split_front(due[side])))
+            })
+            .collect();
+        let advances: Vec<_> = (self.active.par_iter_mut().zip(dealt))
+            .map(|(active, replies)| {
+                replies
+                    .map(|mut r| active.window.advance(&mut r))
+                    .transpose()
+            })
+            .collect::<Result<_, Error>>()?;
+        let mut found = Vec::new();
+        for (mut active, advance) in std::mem::take(&mut self.active).into_iter().zip(advances) {
+            let Some(advance) = advance else {
+                self.active.push(active);
+                continue;
+            };
+            self.account(&mut active)?;
+            found.extend(advance.found);
+            if let Some(pieces) = advance.remains {
+                let width = |span: &Span| share(1.0, span.part.depth());
+                self.compared += width(&active.window.span) - pieces.iter().map(width).sum::<f64>();
+                self.decode_time += active.window.decode_time;
+                self.pieces.extend(pieces);
+            } else {
+                active.queries = active.window.ask()?;
+                self.active.push(active);
+            }
+        }
+        Ok(found)
+    }
+
+    /// The windows of a family must add up to the digest that the exchange began with.
+    fn account(&mut self, active: &mut Active) -> Result<(), Error> {
+        let Some((route, digests)) = active.uncounted.take().zip(active.window.span.digests) else {
+            return Ok(());
+        };
+        let (windows, rest) = &mut self.unaccounted[route];
+        let (family, Route { depth, .. }) = &self.routes[route];
+        *windows += 1;
+        for side in SIDES {
+            // Hashes are even, so a peer that claims countless rows must keep showing some.
+            let claimed = family.digests()[side].rows;
+            let due = share(claimed as f64, *depth) * *windows as f64;
+            let shown = (claimed - rest[side].rows) as f64 + digests[side].rows as f64;
+            if digests[side].rows > rest[side].rows || 2.0 * shown + UNEVEN_ROWS < due {
+                return Err(digests_do_not_add_up());
+            }
+            rest[side] -= digests[side];
+        }
+        Ok(())
+    }
+
+    fn begin_windows(&mut self) -> Result<(), Error> {
+        let mut held: usize = self.active.iter().map(|a| a.window.allowance).sum();
+        while held < MEMORY_BUDGET {
+            let piece = self.pieces.pop().map(|span| (span, None));
+            let Some((span, uncounted)) = piece.or_else(|| self.next_span()) else {
+                break;
+            };
+            let window = Window::new(span, self.near)?;
+            held += window.allowance;
+            self.active.push(Active {
+                queries: window.ask()?,
+                window,
+                uncounted,
+                due: None,
+            });
+        }
+        Ok(())
+    }
+
+    fn next_span(&mut self) -> Option<(Span, Option<usize>)> {
+        let (at, index) = self.next;
+        let (family, route) = self.routes.get(at)?;
+        let part = Part::new(route.depth, index)?;
+        self.next = match part.last() == Part::WHOLE.last() {
+            true => (at + 1, 0),
+            false => (at, index + 1),
+        };
+        let span = Span {
+            family: Arc::clone(family),
+            part,
+            elements: share(route.elements, route.depth),
+            sketching: route.sketching.clone(),
+            digests: (part == Part::WHOLE).then(|| family.digests()),
+            long_keys: false,
+        };
+        Some((span, Some(at)))
+    }
+}

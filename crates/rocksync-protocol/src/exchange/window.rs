@@ -1,0 +1,222 @@
+//! Finds the difference in one range of a family's key hashes.
+//!
+//! A window is sketched, decoded, named and verified. If any of that fails it is split, and the
+//! pieces whose digests differ become windows. Pieces shrink, and a small one is listed, so every
+//! window ends with its exact difference.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use rocksync_sketch::{Digest, Part, Side};
+
+use super::decoder::{Decoder, Decoding};
+use super::listing::{Listing, PAGE_LEN};
+use super::naming::{Naming, Verdict};
+use super::route::{LISTED_ROW_BYTES, Sketching, share};
+use super::{Found, Pair, Pairing, Queries, Replies, SIDES, other};
+use crate::link::{next_answer, of_len};
+use crate::wire::{Parts, Query, broken};
+use crate::{Error, MAX_KEY_LEN};
+
+const SPLIT_LEVELS: u32 = 4;
+/// A piece with no more rows than this on a side is listed.
+const SMALL_PIECE_ROWS: u64 = 64;
+/// A window may hold this much from a side for each element expected, within these bounds.
+const BYTES_PER_ELEMENT: f64 = 256.0;
+const MIN_ALLOWANCE: usize = 64 << 10;
+const MAX_ALLOWANCE: usize = PAGE_LEN + MAX_KEY_LEN;
+
+/// A window that has not begun.
+pub(super) struct Span {
+    pub(super) family: Arc<Pairing>,
+    pub(super) part: Part,
+    /// About how many elements differ in it.
+    pub(super) elements: f64,
+    /// `None` to list it.
+    pub(super) sketching: Option<Sketching>,
+    /// `None` if they must be asked for.
+    pub(super) digests: Option<Pair<Digest>>,
+    pub(super) long_keys: bool,
+}
+
+pub(super) struct Window {
+    pub(super) span: Span,
+    near: Side,
+    /// The bytes that it may hold from each side.
+    pub(super) allowance: usize,
+    state: State,
+    pub(super) decode_time: Duration,
+}
+
+enum State {
+    Decoding(Decoder),
+    Naming(Naming),
+    Splitting,
+    Listing(Box<Listing>),
+}
+
+/// What came of a round.
+#[derive(Default)]
+pub(super) struct Advance {
+    pub(super) found: Vec<Found>,
+    /// `Some` once the window is over: the pieces of it that remain.
+    pub(super) remains: Option<Vec<Span>>,
+}
+
+impl Window {
+    pub(super) fn new(span: Span, near: Side) -> Result<Self, Error> {
+        let mut allowance = MAX_ALLOWANCE;
+        let state = match &span.sketching {
+            None => State::Listing(Box::new(Listing::new(Arc::clone(&span.family), span.part))),
+            Some(sketching) => {
+                if !span.long_keys {
+                    let keys = (span.elements * BYTES_PER_ELEMENT) as usize;
+                    allowance = keys.clamp(MIN_ALLOWANCE, MAX_ALLOWANCE);
+                }
+                let bytes = sketching.expected_bytes(span.part.depth(), span.elements)?;
+                allowance = allowance.max((3.0 * bytes) as usize);
+                let decoder = Decoder::new(sketching.clone(), span.part, span.elements, allowance);
+                State::Decoding(decoder)
+            }
+        };
+        Ok(Self {
+            span,
+            near,
+            allowance,
+            state,
+            decode_time: Duration::ZERO,
+        })
+    }
+
+    pub(super) fn ask(&self) -> Result<Queries, Error> {
+        let mut queries = match &self.state {
+            State::Decoding(decoder) => decoder.ask(&self.span.family)?,
+            State::Naming(naming) => naming.ask(),
+            State::Splitting => self.ask_digests(self.pieces()),
+            State::Listing(listing) => listing.ask(),
+        };
+        if self.span.digests.is_none() {
+            let mut first = self.ask_digests(vec![self.span.part]);
+            SIDES
+                .iter()
+                .for_each(|&side| first[side].append(&mut queries[side]));
+            queries = first;
+        }
+        Ok(queries)
+    }
+
+    pub(super) fn advance(&mut self, replies: &mut Replies) -> Result<Advance, Error> {
+        let digests = match self.span.digests {
+            Some(digests) => digests,
+            None => *self.span.digests.insert(self.read_digests(replies, 1)?[0]),
+        };
+        let mut advance = Advance::default();
+        match &mut self.state {
+            _ if digests.left == digests.right => advance.remains = Some(Vec::new()),
+            State::Decoding(decoder) => {
+                let decoding = decoder.advance(replies)?;
+                self.decode_time = decoder.time;
+                match decoding {
+                    Decoding::More => {}
+                    Decoding::Listed(elements) => {
+                        let (family, limit) = (Arc::clone(&self.span.family), self.allowance);
+                        let naming = Naming::new(family, self.near, limit, digests, elements);
+                        self.state = State::Naming(naming);
+                    }
+                    Decoding::GaveUp => {
+                        self.span.elements *= 4.0;
+                        self.state = State::Splitting;
+                    }
+                }
+            }
+            State::Naming(naming) => match naming.advance(replies)? {
+                Verdict::More => {}
+                Verdict::Verified(found) => {
+                    advance.found = found;
+                    advance.remains = Some(Vec::new());
+                }
+                Verdict::Wrong => self.state = State::Splitting,
+                Verdict::KeysTooLong => {
+                    self.span.long_keys = true;
+                    self.state = State::Splitting;
+                }
+            },
+            State::Splitting => advance.remains = Some(self.split(replies, digests)?),
+            State::Listing(listing) => {
+                advance.found = listing.advance(replies, digests)?;
+                advance.remains = listing.is_done().then(Vec::new);
+            }
+        }
+        Ok(advance)
+    }
+
+    fn pieces(&self) -> Vec<Part> {
+        self.span.part.split(SPLIT_LEVELS).collect()
+    }
+
+    fn split(&self, replies: &mut Replies, whole: Pair<Digest>) -> Result<Vec<Span>, Error> {
+        tracing::debug!(depth = self.span.part.depth(), "splitting a window");
+        let parts = self.pieces();
+        let pieces = self.read_digests(replies, parts.len())?;
+        for side in SIDES {
+            let mut rest = whole[side];
+            for piece in &pieces {
+                if piece[side].rows > rest.rows {
+                    return Err(digests_do_not_add_up());
+                }
+                rest -= piece[side];
+            }
+            if rest != Digest::default() {
+                return Err(digests_do_not_add_up());
+            }
+        }
+        let elements = share(self.span.elements, SPLIT_LEVELS).max(2.0);
+        let mut spans = Vec::new();
+        for (part, digests) in parts.into_iter().zip(pieces) {
+            let far_bytes = digests[other(self.near)].rows as f64 * LISTED_ROW_BYTES;
+            let sketch = |sketching: &Sketching| {
+                part.depth() < Part::MAX_DEPTH
+                    && digests.left.rows.min(digests.right.rows) > SMALL_PIECE_ROWS
+                    && (sketching.expected_bytes(part.depth(), elements))
+                        .is_ok_and(|b| b < far_bytes)
+            };
+            spans.extend((digests.left != digests.right).then(|| Span {
+                family: Arc::clone(&self.span.family),
+                part,
+                elements,
+                sketching: self.span.sketching.clone().filter(sketch),
+                digests: Some(digests),
+                long_keys: self.span.long_keys,
+            }));
+        }
+        Ok(spans)
+    }
+
+    fn ask_digests(&self, parts: Vec<Part>) -> Queries {
+        Pair::from_fn(|side| {
+            Vec::from_iter(
+                self.span
+                    .family
+                    .position(side)
+                    .map(|family| Query::Digests {
+                        family,
+                        parts: Parts(parts.clone()),
+                    }),
+            )
+        })
+    }
+
+    fn read_digests(&self, replies: &mut Replies, len: usize) -> Result<Vec<Pair<Digest>>, Error> {
+        let lists = Pair::try_from_fn(|side| match self.span.family.position(side) {
+            Some(_) => of_len(next_answer!(replies[side], Digests)?, len),
+            None => Ok(vec![Digest::default(); len]),
+        })?;
+        Ok((0..len)
+            .map(|at| Pair::from_fn(|side| lists[side][at]))
+            .collect())
+    }
+}
+
+pub(super) fn digests_do_not_add_up() -> Error {
+    broken("the digests of parts do not add up to the whole")
+}

@@ -1,0 +1,189 @@
+//! Repairs the rows that a comparison finds.
+//!
+//! No row changes until the guards have seen the whole difference. A small difference waits in
+//! memory meanwhile. A large one is counted, and then found again in the same views.
+
+mod apply;
+mod guards;
+mod pace;
+mod plan;
+
+use crate::exchange::{Agreement, Comparison, Flow, Found, Pair, Queries, Replies, SIDES};
+use crate::wire::Query;
+use crate::{Action, Error, RowReport, Stamp, SyncOptions, SyncReport};
+use apply::Applier;
+use guards::Guards;
+use plan::{Planned, Planner};
+
+/// The most memory that waiting rows may take.
+const MAX_WAITING_BYTES: usize = 32 << 20;
+
+pub(crate) struct Repairer {
+    pub(crate) comparison: Comparison,
+    agreement: Agreement,
+    options: SyncOptions,
+    planner: Planner,
+    guards: Guards,
+    applier: Applier,
+    pass: Pass,
+    state: State,
+    report: SyncReport,
+}
+
+enum Pass {
+    /// Rows wait in the applier's queue, and take this many bytes.
+    Collecting(usize),
+    /// They were too many, and are only counted.
+    Counting,
+    /// The guards have passed.
+    Writing,
+}
+
+/// Whose turn it is.
+enum State {
+    Comparing,
+    Planning(Vec<Found>),
+    Applying,
+}
+
+impl Repairer {
+    pub(crate) fn new(
+        comparison: Comparison,
+        agreement: Agreement,
+        options: SyncOptions,
+    ) -> Result<Self, Error> {
+        let skew = u64::try_from(options.max_clock_skew.as_micros()).unwrap_or(u64::MAX);
+        let latest = Pair::from_fn(|side| Stamp(agreement.clocks[side].0.saturating_add(skew)));
+        let positions = (agreement.families.iter())
+            .map(|family| Pair::from_fn(|side| family.position(side)))
+            .collect();
+        Ok(Self {
+            comparison,
+            planner: Planner {
+                policy: options.policy.clone(),
+                latest,
+            },
+            guards: Guards::new(&agreement, &options)?,
+            applier: Applier::new(&options, latest, positions),
+            agreement,
+            options,
+            pass: Pass::Collecting(0),
+            state: State::Comparing,
+            report: SyncReport::default(),
+        })
+    }
+
+    pub(crate) fn rows_done(&self) -> u64 {
+        self.report.written + self.report.deleted + self.report.skipped
+    }
+
+    pub(crate) fn into_report(self) -> SyncReport {
+        SyncReport {
+            diff: self.comparison.report,
+            ..self.report
+        }
+    }
+
+    pub(crate) fn advance(&mut self, replies: &mut Replies) -> Result<Flow<Vec<RowReport>>, Error> {
+        loop {
+            match std::mem::replace(&mut self.state, State::Comparing) {
+                State::Comparing => match self.comparison.advance(replies)? {
+                    Flow::Ask(queries) => return Ok(Flow::Ask(queries)),
+                    Flow::Wait(delay) => return Ok(Flow::Wait(delay)),
+                    Flow::Yield(rows) => {
+                        let queries = self.planner.ask(&rows);
+                        self.state = State::Planning(rows);
+                        return Ok(Flow::Ask(queries));
+                    }
+                    Flow::Done => {
+                        match self.pass {
+                            Pass::Writing => return Ok(Flow::Done),
+                            Pass::Counting => self.comparison.restart(),
+                            Pass::Collecting(_) => {}
+                        }
+                        self.guards.check(&self.agreement)?;
+                        return Ok(Flow::Ask(self.begin_writing()));
+                    }
+                },
+                State::Planning(rows) => {
+                    let planned = self.planner.plan(rows, replies)?;
+                    if let Some(queries) = self.take(planned) {
+                        return Ok(Flow::Ask(queries));
+                    }
+                }
+                State::Applying => match self.applier.advance(replies)? {
+                    Flow::Done => {}
+                    flow => {
+                        if let Flow::Yield(rows) = &flow {
+                            rows.iter().for_each(|row| self.count(row));
+                        }
+                        self.state = State::Applying;
+                        return Ok(flow);
+                    }
+                },
+            }
+        }
+    }
+
+    /// Takes planned rows. If writing begins with them, it gives the queries that must come first.
+    fn take(&mut self, planned: Vec<Planned>) -> Option<Queries> {
+        planned.iter().for_each(|row| self.guards.count(row));
+        match &mut self.pass {
+            Pass::Counting => {}
+            Pass::Writing => {
+                self.applier.queue.extend(planned);
+                self.state = State::Applying;
+            }
+            Pass::Collecting(bytes) => {
+                let size = |planned: &Planned| size_of::<Planned>() + planned.row.key.len();
+                *bytes += planned.iter().map(size).sum::<usize>();
+                self.applier.queue.extend(planned);
+                if *bytes > MAX_WAITING_BYTES {
+                    if !self.guards.need_every_row {
+                        return Some(self.begin_writing());
+                    }
+                    self.applier.queue = Default::default();
+                    self.pass = Pass::Counting;
+                }
+            }
+        }
+        None
+    }
+
+    /// Gives the queries that create the families which a side to be repaired lacks.
+    fn begin_writing(&mut self) -> Queries {
+        (self.pass, self.state) = (Pass::Writing, State::Applying);
+        let mut queries = Queries::default();
+        for side in SIDES {
+            if !self.options.create_families || !self.options.policy.writes(side) {
+                continue;
+            }
+            let mut names = Vec::new();
+            for (family, positions) in self
+                .agreement
+                .families
+                .iter()
+                .zip(&mut self.applier.positions)
+            {
+                if positions[side].is_none() {
+                    positions[side] = Some(self.agreement.view_lens[side] + names.len());
+                    names.push(family.name.to_string());
+                }
+            }
+            self.report.created.extend(names.iter().cloned());
+            if !names.is_empty() && !self.options.dry_run {
+                queries[side].push(Query::Create(names));
+            }
+        }
+        queries
+    }
+
+    fn count(&mut self, row: &RowReport) {
+        self.report.ties += u64::from(row.tie);
+        match row.action {
+            Action::Written(_) => self.report.written += 1,
+            Action::Deleted(_) => self.report.deleted += 1,
+            Action::Skipped(_) => self.report.skipped += 1,
+        }
+    }
+}

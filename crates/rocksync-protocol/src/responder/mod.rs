@@ -1,0 +1,140 @@
+//! The side of an exchange that answers.
+
+mod ledger;
+mod session;
+mod sketches;
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use rayon::prelude::*;
+
+use crate::wire::{self, Answer, FULL_LEN, Query, broken};
+use crate::{Error, Store};
+use session::Session;
+
+/// A response takes no further answer after this long, so that a slow one is not taken for silence.
+const SLOW_RESPONSE: Duration = Duration::from_secs(2);
+/// How many queries of a request are answered at once, at most.
+const MAX_PARALLEL: usize = 8;
+
+/// What a peer may do.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    /// It may compare, export, and read rows.
+    ReadOnly,
+    /// It may repair too.
+    Writable,
+}
+
+/// Answers the requests of one exchange from a store: bytes in, bytes out.
+///
+/// It holds the exchange's view until it is dropped. A transport makes one for each connection,
+/// and decides how long a silent peer may keep it.
+pub struct Responder<S = Arc<dyn Store>> {
+    store: S,
+    access: Access,
+    state: State,
+}
+
+enum State {
+    New,
+    Open(Session),
+    Failed,
+}
+
+impl<S: Store> Responder<S> {
+    /// A responder that has no view yet.
+    pub fn new(store: S, access: Access) -> Self {
+        Self {
+            store,
+            access,
+            state: State::New,
+        }
+    }
+
+    /// The response to a request. It blocks while it reads or writes the store.
+    ///
+    /// An error ends the exchange and releases the view. Send the peer [`Error::to_response`], or
+    /// a status code chosen by [`Error::kind`].
+    pub fn respond(&mut self, request: &[u8]) -> Result<Vec<u8>, Error> {
+        let response = wire::decode(request).and_then(|queries| self.answer(queries));
+        if response.is_err() {
+            self.state = State::Failed;
+        }
+        response
+    }
+
+    fn answer(&mut self, queries: Vec<Query>) -> Result<Vec<u8>, Error> {
+        let _span = tracing::debug_span!("respond", queries = queries.len()).entered();
+        let answers = match <[Query; 1]>::try_from(queries) {
+            Ok([query]) => vec![wire::encode(&self.answer_alone(query)?)],
+            Err(queries) => self.answer_together(&queries)?,
+        };
+        wire::frame(&answers)
+    }
+
+    /// Whatever changes the session or the store comes alone, so a bad request changes nothing.
+    fn answer_alone(&mut self, query: Query) -> Result<Answer, Error> {
+        let store = &self.store;
+        match (&mut self.state, query) {
+            (State::Failed, _) => Err(broken("a request follows an error")),
+            (_, Query::Status) => store.status().map(Answer::Status),
+            (State::New, Query::Open(request)) => {
+                if request.for_repair && self.access == Access::ReadOnly {
+                    let remedy = "serve it as writable, or repair in the other direction";
+                    return Err(Error::ReadOnly(remedy.to_owned()));
+                }
+                let (session, opened) = Session::open(store, request)?;
+                self.state = State::Open(session);
+                Ok(Answer::Open(opened))
+            }
+            (State::New, _) => Err(not_open()),
+            (State::Open(session), Query::Look) => session.look(store).map(|()| Answer::Look),
+            (State::Open(session), Query::Create(names)) => {
+                session.create(store, names).map(|()| Answer::Create)
+            }
+            (State::Open(session), Query::Repair(repairs)) => {
+                session.repair(repairs).map(Answer::Repair)
+            }
+            (State::Open(session), query) => session.read(store.registry(), &query),
+        }
+    }
+
+    /// Answers the first queries, and at least one. The peer asks the rest again.
+    fn answer_together(&self, queries: &[Query]) -> Result<Vec<Vec<u8>>, Error> {
+        let State::Open(session) = &self.state else {
+            return Err(not_open());
+        };
+        let registry = self.store.registry();
+        let read = |query| session.read(registry, query).map(|a| wire::encode(&a));
+        let started = Instant::now();
+        let (mut answers, mut len) = (Vec::new(), 0);
+        for chunk in queries.chunks(MAX_PARALLEL.min(2 * rayon::current_num_threads())) {
+            let chunk: Vec<Vec<u8>> = chunk.par_iter().map(read).collect::<Result<_, _>>()?;
+            for answer in chunk {
+                len += answer.len();
+                if len > 2 * FULL_LEN && !answers.is_empty() {
+                    return Ok(answers);
+                }
+                answers.push(answer);
+            }
+            if len >= FULL_LEN || started.elapsed() > SLOW_RESPONSE {
+                break;
+            }
+        }
+        Ok(answers)
+    }
+}
+
+fn not_open() -> Error {
+    broken("a query comes when no view is open")
+}
+
+impl<S> std::fmt::Debug for Responder<S> {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Responder")
+            .field("access", &self.access)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,89 @@
+//! Sums up parts of a family: from the kept sketch where that serves, and else from the ledger.
+
+use std::ops::ControlFlow::{Break, Continue};
+
+use rocksync_sketch::{Digest, Params, Part, Registry, Scheme};
+
+use super::ledger::Ledger;
+use crate::Error;
+use crate::wire::{MAX_SKETCH_BYTES, Shape, broken};
+
+/// How many elements go into a sketch in one call.
+const BATCH_LEN: usize = 1024;
+
+impl Ledger<'_> {
+    pub(super) fn digests(&self, parts: &[Part]) -> Result<Vec<Digest>, Error> {
+        let digest = |&part: &Part| {
+            if let Some(kept) = self.kept().digest_of(part) {
+                return Ok(kept);
+            }
+            let mut digest = Digest::default();
+            self.rows(part, |row| {
+                digest += row.fingerprint.into();
+                Continue(())
+            })?;
+            Ok(digest)
+        };
+        parts.iter().map(digest).collect()
+    }
+
+    /// The sketches of the parts, end to end, each without its first `skip` bytes.
+    pub(super) fn sketches(
+        &self,
+        registry: &Registry,
+        shape: &Shape,
+        skip: usize,
+        parts: &[Part],
+    ) -> Result<Vec<u8>, Error> {
+        let (scheme, params) = (registry.get(&shape.scheme)?, shape.params);
+        let len = scheme.encoded_len(params)?;
+        if len.saturating_mul(parts.len()) > MAX_SKETCH_BYTES {
+            return Err(Error::TooLarge {
+                what: "a set of sketches",
+                len: len.saturating_mul(parts.len()),
+                limit: MAX_SKETCH_BYTES,
+            });
+        }
+        let kept = self.kept();
+        let held = kept.params();
+        let is_prefix = scheme.nests()
+            && params.capacity < held.capacity
+            && params.with_capacity(held.capacity) == held;
+        let use_kept = kept.scheme().name() == shape.scheme && (params == held || is_prefix);
+        let mut out = Vec::new();
+        for &part in parts {
+            let sum = if use_kept {
+                kept.sketch_of(part)?
+            } else {
+                None
+            };
+            let bytes = match sum {
+                Some(sum) => sum.to_bytes(),
+                None => self.resketch(&*scheme, params, part)?,
+            };
+            let wanted = bytes.get(skip..len);
+            out.extend(wanted.ok_or_else(|| broken("more is skipped than a sketch has"))?);
+        }
+        Ok(out)
+    }
+
+    fn resketch(&self, scheme: &dyn Scheme, params: Params, part: Part) -> Result<Vec<u8>, Error> {
+        let mut sketch = scheme.empty(params)?;
+        let (mut batch, mut added) = (Vec::with_capacity(BATCH_LEN), Ok(()));
+        self.rows(part, |row| {
+            batch.push(row.element());
+            if batch.len() == BATCH_LEN {
+                added = sketch.add(&batch);
+                batch.clear();
+            }
+            if added.is_ok() {
+                Continue(())
+            } else {
+                Break(())
+            }
+        })?;
+        added?;
+        sketch.add(&batch)?;
+        Ok(sketch.to_bytes())
+    }
+}

@@ -1,0 +1,241 @@
+//! Numbers, byte strings, lists and records.
+
+use super::broken;
+use crate::Error;
+
+/// The most items in a list.
+pub(crate) const MAX_LIST_LEN: usize = 1 << 16;
+/// The most items in all the lists of a message. An item can take far more memory than bytes.
+const MAX_ITEMS: usize = 1 << 20;
+
+/// Something with one form in a message.
+pub(crate) trait Wire: Sized {
+    fn put(&self, out: &mut Vec<u8>);
+    fn get(reader: &mut Reader<'_>) -> Result<Self, Error>;
+}
+
+/// The rest of a message.
+pub(crate) struct Reader<'a> {
+    rest: &'a [u8],
+    items_left: usize,
+}
+
+impl<'a> Reader<'a> {
+    pub(super) fn new(rest: &'a [u8]) -> Self {
+        Self {
+            rest,
+            items_left: MAX_ITEMS,
+        }
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.rest.is_empty()
+    }
+
+    pub(super) fn remaining(&self) -> usize {
+        self.rest.len()
+    }
+
+    pub(super) fn get<T: Wire>(&mut self) -> Result<T, Error> {
+        T::get(self)
+    }
+
+    pub(super) fn byte(&mut self) -> Result<u8, Error> {
+        self.rest.split_off_first().copied().ok_or_else(cut_short)
+    }
+
+    pub(super) fn bytes(&mut self) -> Result<&'a [u8], Error> {
+        let len: usize = self.get()?;
+        self.rest.split_off(..len).ok_or_else(cut_short)
+    }
+
+    pub(super) fn list<T>(
+        &mut self,
+        mut item: impl FnMut(&mut Self) -> Result<T, Error>,
+    ) -> Result<Vec<T>, Error> {
+        let len: usize = self.get()?;
+        if len > MAX_LIST_LEN.min(self.items_left) {
+            return Err(broken("a list is too long"));
+        }
+        self.items_left -= len;
+        (0..len).map(|_| item(self)).collect()
+    }
+}
+
+fn cut_short() -> Error {
+    broken("a message is cut short")
+}
+
+pub(super) fn out_of_range() -> Error {
+    broken("a number is out of range")
+}
+
+pub(super) fn put_bytes(bytes: &[u8], out: &mut Vec<u8>) {
+    bytes.len().put(out);
+    out.extend_from_slice(bytes);
+}
+
+/// Seven bits a byte, lowest first, in the fewest bytes.
+impl Wire for u64 {
+    fn put(&self, out: &mut Vec<u8>) {
+        let mut rest = *self;
+        while rest >= 0x80 {
+            out.push(rest as u8 | 0x80);
+            rest >>= 7;
+        }
+        out.push(rest as u8);
+    }
+
+    fn get(reader: &mut Reader<'_>) -> Result<Self, Error> {
+        let mut value = 0;
+        for shift in (0..Self::BITS).step_by(7) {
+            let byte = reader.byte()?;
+            let bits = Self::from(byte & 0x7f);
+            if bits << shift >> shift != bits || (byte == 0 && shift > 0) {
+                break;
+            }
+            value |= bits << shift;
+            if byte < 0x80 {
+                return Ok(value);
+            }
+        }
+        Err(out_of_range())
+    }
+}
+
+macro_rules! narrow_number {
+    ($($type:ty),*) => {$(
+        impl Wire for $type {
+            fn put(&self, out: &mut Vec<u8>) {
+                (*self as u64).put(out);
+            }
+
+            fn get(reader: &mut Reader<'_>) -> Result<Self, Error> {
+                Self::try_from(reader.get::<u64>()?).map_err(|_| out_of_range())
+            }
+        }
+    )*};
+}
+
+narrow_number!(u32, usize);
+
+impl Wire for bool {
+    fn put(&self, out: &mut Vec<u8>) {
+        out.push(u8::from(*self));
+    }
+
+    fn get(reader: &mut Reader<'_>) -> Result<Self, Error> {
+        match reader.byte()? {
+            0 => Ok(false),
+            1 => Ok(true),
+            _ => Err(out_of_range()),
+        }
+    }
+}
+
+impl<const N: usize> Wire for [u8; N] {
+    fn put(&self, out: &mut Vec<u8>) {
+        out.extend_from_slice(self);
+    }
+
+    fn get(reader: &mut Reader<'_>) -> Result<Self, Error> {
+        let (array, rest) = reader.rest.split_first_chunk().ok_or_else(cut_short)?;
+        reader.rest = rest;
+        Ok(*array)
+    }
+}
+
+impl Wire for Vec<u8> {
+    fn put(&self, out: &mut Vec<u8>) {
+        put_bytes(self, out);
+    }
+
+    fn get(reader: &mut Reader<'_>) -> Result<Self, Error> {
+        reader.bytes().map(<[u8]>::to_vec)
+    }
+}
+
+impl Wire for String {
+    fn put(&self, out: &mut Vec<u8>) {
+        put_bytes(self.as_bytes(), out);
+    }
+
+    fn get(reader: &mut Reader<'_>) -> Result<Self, Error> {
+        Self::from_utf8(reader.get()?).map_err(|_| broken("a text is not UTF-8"))
+    }
+}
+
+impl<T: Wire> Wire for Vec<T> {
+    fn put(&self, out: &mut Vec<u8>) {
+        self.len().put(out);
+        self.iter().for_each(|item| item.put(out));
+    }
+
+    fn get(reader: &mut Reader<'_>) -> Result<Self, Error> {
+        reader.list(T::get)
+    }
+}
+
+impl<T: Wire> Wire for Option<T> {
+    fn put(&self, out: &mut Vec<u8>) {
+        self.is_some().put(out);
+        self.iter().for_each(|item| item.put(out));
+    }
+
+    fn get(reader: &mut Reader<'_>) -> Result<Self, Error> {
+        reader.get::<bool>()?.then(|| reader.get()).transpose()
+    }
+}
+
+/// A struct is its fields, in the order given.
+macro_rules! record {
+    ($type:ident { $($field:ident),* }) => {
+        impl Wire for $type {
+            fn put(&self, out: &mut Vec<u8>) {
+                $(self.$field.put(out);)*
+            }
+
+            fn get(reader: &mut Reader<'_>) -> Result<Self, Error> {
+                Ok(Self { $($field: reader.get()?),* })
+            }
+        }
+    };
+}
+
+/// An enum is a tag byte, then the fields of that variant.
+macro_rules! choice {
+    ($type:ident { $($tag:literal => $variant:ident $(($only:ident))? $({ $($field:ident),* })?,)* }) => {
+        impl $type {
+            pub(crate) fn tag(&self) -> u8 {
+                match self {
+                    $(Self::$variant { .. } => $tag,)*
+                }
+            }
+        }
+
+        impl Wire for $type {
+            fn put(&self, out: &mut Vec<u8>) {
+                out.push(self.tag());
+                match self {$(
+                    Self::$variant $(($only))? $({ $($field),* })? => {
+                        $($only.put(out);)?
+                        $($($field.put(out);)*)?
+                    }
+                )*}
+            }
+
+            fn get(reader: &mut Reader<'_>) -> Result<Self, Error> {
+                match reader.byte()? {
+                    $($tag => {
+                        $(let $only = reader.get()?;)?
+                        $($(let $field = reader.get()?;)*)?
+                        Ok(Self::$variant $(($only))? $({ $($field),* })?)
+                    })*
+                    tag => Err(Error::Protocol(format!("{tag} is no {}", stringify!($type)))),
+                }
+            }
+        }
+    };
+}
+
+pub(super) use {choice, record};

@@ -1,0 +1,9 @@
+//! The promises of exchanges, repairs and sketch files, checked against plain maps.
+
+#![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
+
+mod cost;
+mod exactness;
+mod files;
+mod fixtures;
+mod repair;
