@@ -1,4 +1,16 @@
 //! The server, the client and the job, over real sockets on loopback.
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 
+mod access;
+mod bad_input;
+mod certificates;
+mod exchanges;
+mod fixture;
 mod generated;
+mod job;
+mod relay;
+
+#[allow(dead_code, unreachable_pub, clippy::all)]
+mod proto {
+    include!("../../src/generated/rocksync.v1.rs");
+}
