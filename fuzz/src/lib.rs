@@ -1,8 +1,10 @@
-//! What the sketch targets share: choosing a scheme, and judging a decode.
+//! What the targets share: choosing a scheme, judging a decode, and damaging real bytes.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use libfuzzer_sys::arbitrary::{Result, Unstructured};
+use rocksync_protocol::{MemoryConfig, MemoryStore, Stamp};
 use rocksync_sketch::{Error, Params, Registry, Scheme, Side};
 
 /// A registered scheme, with parameters small enough to run fast. It may refuse them.
@@ -44,4 +46,28 @@ pub fn check_decode(scheme: &dyn Scheme, params: Params, bytes: &[u8]) {
         bytes,
         "{scheme:?}, {params:?}, {list:?}"
     );
+}
+
+/// A small store with one-byte keys, a stopped clock, and a kept sketch that soon overflows.
+pub fn memory_store(scheme: &str, keys: Range<u8>) -> MemoryStore {
+    let mut config = MemoryConfig::default();
+    (config.scheme, config.stamps) = (scheme.to_owned(), true);
+    (config.params, config.shard_bits) = (Params::new(8), 2);
+    let store = MemoryStore::new(config).unwrap();
+    store.set_clock(Stamp(1));
+    for key in keys {
+        store.put("users", [key], "v").unwrap();
+    }
+    store
+}
+
+/// Replaces up to three short stretches of `bytes` with input. Once input runs out it does nothing.
+pub fn overwrite(bytes: &mut Vec<u8>, input: &mut Unstructured) -> Result<()> {
+    for _ in 0..input.arbitrary::<u8>()?.saturating_sub(224).div_ceil(11) {
+        let start = input.choose_index(bytes.len())?;
+        let end = bytes.len().min(start + input.int_in_range(0..=3)?);
+        let len = input.int_in_range(0..=10)?;
+        bytes.splice(start..end, input.bytes(len)?.iter().copied());
+    }
+    Ok(())
 }

@@ -2,8 +2,13 @@
 
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 
+mod bad_peers;
 mod cost;
 mod exactness;
 mod files;
 mod fixtures;
+mod golden;
+mod odd_stores;
 mod repair;
+mod simulation;
+mod versions;
