@@ -54,6 +54,11 @@ pub(crate) fn kind_of(status: &Status) -> Option<ErrorKind> {
     Some(row.map_or(ErrorKind::Store, |row| row.0))
 }
 
+/// Whether tonic made the status here, of a broken connection, and no peer sent it.
+pub(crate) fn is_from_transport(status: &Status) -> bool {
+    std::error::Error::source(status).is_some()
+}
+
 /// An error of the transport's own, for which the protocol has no variant.
 pub(crate) fn error(kind: ErrorKind, message: impl Into<String>) -> Error {
     Error::Remote {

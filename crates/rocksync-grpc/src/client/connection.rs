@@ -7,9 +7,10 @@ use std::time::{Duration, Instant};
 use rocksync_protocol::{Connection, Error, ErrorKind, MAX_MESSAGE_LEN};
 use tokio::sync::{mpsc, oneshot};
 use tokio_stream::wrappers::ReceiverStream;
-use tonic::{Code, Request, Status, Streaming};
+use tonic::{Code, Request, Response, Status, Streaming};
 
 use super::{Client, Target};
+use crate::codes::is_from_transport;
 use crate::error::root_cause;
 use crate::proto::replica_client::ReplicaClient;
 use crate::proto::{ExchangeRequest, ExchangeResponse};
@@ -19,6 +20,11 @@ const CANCEL_POLL: Duration = Duration::from_millis(50);
 
 /// How long a finished call stays open to hear the server end it, so that neither side sees a reset.
 const LINGER: Duration = Duration::from_secs(1);
+
+const SERVER_CERTIFICATE_REMEDY: &str =
+    "give the authority that signed the server's certificate, and a name that is in it";
+const CLIENT_CERTIFICATE_REMEDY: &str =
+    "give a client certificate that the server's authority signed";
 
 type Reply = Result<Vec<u8>, Error>;
 
@@ -128,13 +134,10 @@ impl Target {
         &self,
         outgoing: mpsc::Receiver<ExchangeRequest>,
     ) -> Result<Streaming<ExchangeResponse>, Error> {
-        let remedy = match (self.url.encrypted, &self.config.identity) {
-            (false, _) => "check that a rocksync server is there, and whether it needs https://",
-            (true, None) => "check that a rocksync server is there, and that it speaks TLS",
-            (true, Some(_)) => {
-                "check that a rocksync server is there, that it speaks TLS, and that it trusts \
-                 the client certificate"
-            }
+        let remedy = if self.url.encrypted {
+            "check that a rocksync server is there, and that it speaks TLS"
+        } else {
+            "check that a rocksync server is there, and whether it needs https://"
         };
         let channel = self.endpoint.connect().await;
         let channel = channel.map_err(|error| self.broken(&root_cause(&error), remedy))?;
@@ -148,16 +151,22 @@ impl Target {
             .max_decoding_message_size(MAX_MESSAGE_LEN + ENVELOPE_LEN)
             .exchange(request)
             .await;
-        Ok(response
-            .map_err(|status| self.explain(&status, remedy))?
-            .into_inner())
+        response.map(Response::into_inner).map_err(|status| {
+            // Under TLS 1.3 a client's handshake ends before the server judges its certificate,
+            // and HTTP/2 may see the connection close without passing on the alert.
+            if self.url.encrypted && self.config.identity.is_some() && is_from_transport(&status) {
+                let cause = "the server closed the connection after the handshake";
+                return self.untrusted(cause, CLIENT_CERTIFICATE_REMEDY);
+            }
+            self.explain(&status, remedy)
+        })
     }
 
     fn explain(&self, status: &Status, remedy: &str) -> Error {
         let message = codes::printable(status.message());
         let (kind, message) = match (codes::kind_of(status), status.code()) {
             (Some(kind), _) => (kind, message),
-            _ if std::error::Error::source(status).is_some() => {
+            _ if is_from_transport(status) => {
                 return self.broken(&root_cause(status), remedy);
             }
             // The rest come from a proxy, from the host's own layers or from another service.
@@ -178,13 +187,16 @@ impl Target {
     /// HTTP/2 passes on only the text of a TLS error, so the text is what tells them apart.
     fn broken(&self, cause: &str, remedy: &str) -> Error {
         let cause = codes::printable(cause);
-        let remedy = if cause.contains("invalid peer certificate") {
-            "give the authority that signed the server's certificate, and a name that is in it"
-        } else if cause.contains("fatal alert") {
-            "give a client certificate that the server's authority signed"
+        if cause.contains("invalid peer certificate") {
+            self.untrusted(&cause, SERVER_CERTIFICATE_REMEDY)
+        } else if cause.contains("fatal alert: CertificateRequired") {
+            self.untrusted(&cause, CLIENT_CERTIFICATE_REMEDY)
         } else {
-            return self.unreachable(format_args!("{cause}; {remedy}"));
-        };
+            self.unreachable(format_args!("{cause}; {remedy}"))
+        }
+    }
+
+    fn untrusted(&self, cause: &str, remedy: &str) -> Error {
         Error::Unauthenticated(format!("{}: {cause}; {remedy}", self.url.text))
     }
 

@@ -15,6 +15,7 @@ pub struct ServiceConfig {
     pub(super) insecure: bool,
     pub(super) max_message_len: usize,
     pub(super) max_exchanges: usize,
+    pub(super) max_export_capacity: u64,
     pub(super) idle_timeout: Duration,
     pub(super) exchange_timeout: Duration,
 }
@@ -27,6 +28,7 @@ impl Default for ServiceConfig {
             insecure: false,
             max_message_len: MAX_MESSAGE_LEN,
             max_exchanges: 16,
+            max_export_capacity: 1_000_000,
             idle_timeout: Duration::from_secs(120),
             exchange_timeout: Duration::from_secs(6 * 3600),
         }
@@ -66,6 +68,13 @@ impl ServiceConfig {
     /// How many exchanges and exports run at once, up to 4,096. Others are told "busy". Default: 16.
     pub fn max_exchanges(mut self, exchanges: usize) -> Self {
         self.max_exchanges = exchanges;
+        self
+    }
+
+    /// The largest capacity that the `Export` method takes, since the server holds the whole
+    /// file while it sends it. Default: a million rows.
+    pub fn max_export_capacity(mut self, rows: u64) -> Self {
+        self.max_export_capacity = rows;
         self
     }
 

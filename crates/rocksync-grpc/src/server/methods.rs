@@ -50,6 +50,15 @@ impl Methods {
         .await?
     }
 
+    /// Waits until no exchange or export is running.
+    pub(super) async fn finish(&self) {
+        drop(
+            self.slots
+                .acquire_many(self.config.max_exchanges as u32)
+                .await,
+        );
+    }
+
     async fn slot(&self, method: &'static str) -> Result<Slot, Status> {
         let error = match tokio::time::timeout(SLOT_WAIT, self.slots.clone().acquire_owned()).await
         {
@@ -92,8 +101,8 @@ impl proto::replica_server::Replica for Methods {
         request: Request<ExportRequest>,
     ) -> Result<Response<Self::ExportStream>, Status> {
         let (slot, peer) = (self.slot("export").await?, request.remote_addr());
-        let store = self.store.clone();
-        let work = |call| export(call, store, request.into_inner());
+        let (store, limit) = (self.store.clone(), self.config.max_export_capacity);
+        let work = |call| export(call, store, request.into_inner(), limit);
         Ok(Response::new(Call::spawn(slot, peer, &self.config, work)))
     }
 
@@ -113,7 +122,12 @@ async fn export(
     call: Call<ExportResponse>,
     store: Arc<dyn Store>,
     request: ExportRequest,
+    limit: u64,
 ) -> Result<(), Error> {
+    if request.capacity > limit {
+        let message = format!("this server exports a capacity of at most {limit}; ask for less");
+        return Err(codes::error(ErrorKind::TooLarge, message));
+    }
     let mut options = ExportOptions::default().unsharded(request.unsharded);
     if request.capacity != 0 {
         options = options.capacity(request.capacity);
@@ -164,7 +178,7 @@ fn unreadable(status: &Status, limit: usize) -> Error {
     if status.code() == Code::OutOfRange {
         let message = format!("a request is over this server's limit of {limit} bytes");
         codes::error(ErrorKind::TooLarge, message)
-    } else if std::error::Error::source(status).is_some() {
+    } else if codes::is_from_transport(status) {
         Error::Unreachable("the client's connection broke".into())
     } else {
         Error::Protocol(status.message().into())

@@ -18,6 +18,9 @@ const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long a stopping server waits for exchanges to end, and then again for the store to return.
 const GRACE: Duration = Duration::from_secs(2);
 
+/// How long it then waits for the last responses to leave. An idle connection may never close.
+const FLUSH: Duration = Duration::from_millis(200);
+
 /// Runs a [`Service`] and the standard health service on threads of its own, so the program
 /// needs no async runtime. Dropping it stops it, as [`Server::shutdown`] does.
 #[derive(Debug)]
@@ -210,7 +213,8 @@ impl ServerBuilder {
                 _ = stopped => {}
             }
             drop(drain);
-            if let Ok(Ok(Err(error))) = tokio::time::timeout(GRACE, serving).await {
+            let _ = tokio::time::timeout(GRACE, methods.finish()).await;
+            if let Ok(Ok(Err(error))) = tokio::time::timeout(FLUSH, serving).await {
                 tracing::error!(error = root_cause(&error), "the server failed");
             }
             std::io::Result::Ok(())

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use rocksync_grpc::{Client, ClientConfig, Server, Service, ServiceConfig, SetupError};
-use rocksync_protocol::{ErrorKind, MAX_MESSAGE_LEN, Replica, SyncOptions, sync};
+use rocksync_protocol::{ErrorKind, MAX_MESSAGE_LEN, PROTOCOL_VERSION, Replica, SyncOptions, sync};
 use tokio_stream::StreamExt;
 use tonic::{Code, Status};
 
@@ -78,7 +78,7 @@ fn stray_bytes_and_silent_sockets_are_dropped() {
 #[tokio::test]
 async fn a_malformed_message_is_an_invalid_argument() {
     let (theirs, server) = narrow_server(writable());
-    let status = status_after(&server, Some(vec![0xff; 64])).await;
+    let status = status_after(&server, Some(vec![PROTOCOL_VERSION, 0xff, 0xff, 0xff])).await;
     assert_eq!(status.code(), Code::InvalidArgument, "{status}");
     assert_eq!(theirs.views_taken(), 1);
     assert_recovers(&theirs, &server);
@@ -136,7 +136,7 @@ fn a_client_that_does_not_read_loses_its_slot() {
     let _unread = runtime.block_on(async {
         let request = ExportRequest {
             family: FAMILY.into(),
-            capacity: 200_000,
+            capacity: 600_000,
             scheme: "iblt".into(),
             ..ExportRequest::default()
         };

@@ -167,12 +167,12 @@ async fn the_plain_methods_give_the_status_and_a_file_in_chunks() {
         scheme: "iblt".into(),
         ..ExportRequest::default()
     };
-    let mut chunks = raw.export(request(100_000)).await.unwrap().into_inner();
+    let mut chunks = raw.export(request(150_000)).await.unwrap().into_inner();
     let mut file = Vec::new();
     while let Some(piece) = chunks.message().await.unwrap() {
         file.extend(piece.chunk);
     }
-    let options = ExportOptions::default().capacity(100_000).scheme("iblt");
+    let options = ExportOptions::default().capacity(150_000).scheme("iblt");
     assert!(
         file.len() > 4 << 20,
         "only {} bytes, which fit one message",
@@ -180,12 +180,9 @@ async fn the_plain_methods_give_the_status_and_a_file_in_chunks() {
     );
     assert!(file == export(&theirs, FAMILY, &options).unwrap().to_bytes());
 
-    let mut absurd = raw.export(request(u64::MAX)).await.unwrap().into_inner();
+    let mut absurd = raw.export(request(1_000_001)).await.unwrap().into_inner();
     let code = absurd.message().await.unwrap_err().code();
-    assert!(
-        matches!(code, tonic::Code::InvalidArgument | tonic::Code::OutOfRange),
-        "{code:?}"
-    );
+    assert_eq!(code, tonic::Code::OutOfRange);
 }
 
 #[tokio::test]
