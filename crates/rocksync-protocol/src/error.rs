@@ -114,6 +114,14 @@ pub enum Error {
     /// The exchange outlasted its time limit.
     #[error("the exchange took over {0:?}; run it again to continue, or raise the time limit")]
     TimedOut(std::time::Duration),
+    /// One replica of a [`compare`](crate::compare()) failed.
+    #[error("the replica at position {position}: {cause}")]
+    AtReplica {
+        /// Its position in the list, from 0.
+        position: usize,
+        /// What went wrong.
+        cause: Box<Error>,
+    },
     /// An error that a remote replica reported.
     #[error("{message}")]
     Remote {
@@ -178,6 +186,7 @@ impl Error {
             Self::Busy(_) => ErrorKind::Busy,
             Self::Unauthenticated(_) => ErrorKind::Unauthenticated,
             Self::Cancelled | Self::TimedOut(_) => ErrorKind::Cancelled,
+            Self::AtReplica { cause, .. } => cause.kind(),
             Self::Remote { kind, .. } => *kind,
         }
     }

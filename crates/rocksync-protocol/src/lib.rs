@@ -1,5 +1,6 @@
 //! Exchanges and repairs between replicas.
 
+mod compare;
 mod drive;
 mod error;
 mod exchange;
@@ -20,6 +21,7 @@ mod store;
 mod version;
 mod wire;
 
+pub use compare::{CompareReport, compare};
 pub use drive::{diff, status, sync};
 pub use error::{Error, ErrorKind};
 pub use exchange::{Exchange, Step};

@@ -3,64 +3,31 @@
 use std::cmp::Ordering;
 use std::sync::Arc;
 
-use rocksync_sketch::{Digest, KeyHash, Part};
+use rocksync_sketch::{Digest, Part};
 
-use super::{Found, Pair, Pairing, Queries, Replies, SIDES};
+use super::{Found, Pair, Pairing, Queries, Replies, SIDES, Stream};
 use crate::link::next_answer;
-use crate::wire::{Page, PageRow, Query, broken};
 use crate::{DifferenceKind, Error};
-
-/// A page takes no further row once it is this long.
-pub(super) const PAGE_LEN: usize = 1 << 20;
 
 pub(super) struct Listing {
     family: Arc<Pairing>,
-    part: Part,
     streams: Pair<Stream>,
-}
-
-/// One side's rows.
-struct Stream {
-    page: Page,
-    /// The next row's offset in the page, and the hash of the row before it.
-    cursor: (usize, KeyHash),
-    /// Where the next page starts, if there is one.
-    from: Option<(KeyHash, Vec<u8>)>,
-    /// The digest of the rows received.
-    seen: Digest,
 }
 
 impl Listing {
     pub(super) fn new(family: Arc<Pairing>, part: Part) -> Self {
-        let streams = Pair::from_fn(|side| Stream {
-            page: Page::default(),
-            cursor: (0, KeyHash(0)),
-            from: family.position(side).map(|_| (part.first(), Vec::new())),
-            seen: Digest::default(),
-        });
-        Self {
-            family,
-            part,
-            streams,
-        }
+        let streams = Pair::from_fn(|side| Stream::new(part, family.position(side).is_some()));
+        Self { family, streams }
     }
 
     pub(super) fn is_done(&self) -> bool {
-        SIDES
-            .iter()
-            .all(|&side| self.streams[side].wanted().is_none())
+        SIDES.iter().all(|&side| !self.streams[side].wants_page())
     }
 
     pub(super) fn ask(&self) -> Queries {
         Pair::from_fn(|side| {
-            let wanted = self.family.position(side).zip(self.streams[side].wanted());
-            Vec::from_iter(wanted.map(|(family, (hash, key))| Query::Rows {
-                family,
-                limit: PAGE_LEN,
-                from_hash: *hash,
-                from_key: key.clone(),
-                last: self.part.last(),
-            }))
+            let family = self.family.position(side);
+            Vec::from_iter(family.and_then(|family| self.streams[side].query(family)))
         })
     }
 
@@ -71,18 +38,15 @@ impl Listing {
         digests: Pair<Digest>,
     ) -> Result<Vec<Found>, Error> {
         for side in SIDES {
-            if self.streams[side].wanted().is_some() {
+            if self.streams[side].wants_page() {
                 let page = next_answer!(replies[side], Rows)?;
-                self.streams[side].receive(page, self.part, digests[side])?;
+                self.streams[side].receive(page, digests[side])?;
             }
         }
         let mut found = Vec::new();
         let Pair { left, right } = &mut self.streams;
-        while left.wanted().is_none() && right.wanted().is_none() {
-            let (l, r) = (
-                head(&left.page, left.cursor)?,
-                head(&right.page, right.cursor)?,
-            );
+        while !left.wants_page() && !right.wants_page() {
+            let (l, r) = (left.head()?, right.head()?);
             let (order, row) = match (l, r) {
                 (None, None) => break,
                 (Some((l, _)), None) => (Ordering::Less, l),
@@ -104,53 +68,14 @@ impl Listing {
                 key: row.key.to_vec(),
                 kind,
             }));
-            if let Some((row, next)) = l.filter(|_| order.is_le()) {
-                left.cursor = (next, row.hash);
+            let (l, r) = (l.map(|(_, next)| next), r.map(|(_, next)| next));
+            if let Some(next) = l.filter(|_| order.is_le()) {
+                left.skip_to(next);
             }
-            if let Some((row, next)) = r.filter(|_| order.is_ge()) {
-                right.cursor = (next, row.hash);
+            if let Some(next) = r.filter(|_| order.is_ge()) {
+                right.skip_to(next);
             }
         }
         Ok(found)
-    }
-}
-
-fn head(page: &Page, cursor: (usize, KeyHash)) -> Result<Option<(PageRow<'_>, usize)>, Error> {
-    page.row_at(cursor.0, cursor.1)
-}
-
-impl Stream {
-    /// Where the next page starts, if this one is used up.
-    fn wanted(&self) -> Option<&(KeyHash, Vec<u8>)> {
-        self.from
-            .as_ref()
-            .filter(|_| self.cursor.0 >= self.page.len())
-    }
-
-    /// Rows must ascend, pages must be full, and all must add up to the digest, so a listing ends.
-    fn receive(&mut self, page: Page, part: Part, digest: Digest) -> Result<(), Error> {
-        let (from_hash, from_key) = self.from.take().unwrap_or_default();
-        let (mut cursor, mut last) = ((0, KeyHash(0)), None::<PageRow<'_>>);
-        while let Some((row, next)) = head(&page, cursor)? {
-            let ascends = match last {
-                Some(last) => last.place() < row.place(),
-                None => (from_hash, &from_key[..]) <= row.place(),
-            };
-            if !ascends || !part.contains(row.hash) || cursor.0 >= PAGE_LEN {
-                return Err(broken("a listed row is out of place"));
-            }
-            self.seen += row.fingerprint.into();
-            (cursor, last) = ((next, row.hash), Some(row));
-        }
-        let adds_up = match page.more {
-            true => self.seen.rows < digest.rows && page.len() >= PAGE_LEN,
-            false => self.seen == digest,
-        };
-        if !adds_up {
-            return Err(broken("the listed rows do not add up to their digest"));
-        }
-        self.from = (last.filter(|_| page.more)).map(|row| (row.hash, [row.key, &[0]].concat()));
-        (self.page, self.cursor) = (page, (0, KeyHash(0)));
-        Ok(())
     }
 }

@@ -9,6 +9,7 @@ mod naming;
 mod pair;
 mod route;
 mod search;
+mod stream;
 mod window;
 
 use std::time::{Duration, Instant};
@@ -21,6 +22,9 @@ pub(crate) use flow::{
     BATCH_KEY_BYTES, BATCH_ROWS, Flow, Found, Queries, Replies, ask_about, take_batch,
 };
 pub(crate) use pair::{Pair, SIDES, other};
+pub(crate) use route::{halvings, share};
+pub(crate) use stream::Stream;
+pub(crate) use window::check_adds_up;
 
 use crate::link::{Link, next_answer};
 use crate::repair::Repairer;

@@ -217,12 +217,12 @@ fn is_affordable(far_rows: u64, differing_rows: f64) -> bool {
 }
 
 /// How often `amount` must be halved to be at most `most`.
-fn halvings(amount: f64, most: f64) -> u32 {
+pub(crate) fn halvings(amount: f64, most: f64) -> u32 {
     ((amount / most).log2().ceil() as u32).min(Part::MAX_DEPTH)
 }
 
 /// What is left of `amount` after halving it so often.
-pub(super) fn share(amount: f64, halvings: u32) -> f64 {
+pub(crate) fn share(amount: f64, halvings: u32) -> f64 {
     amount / f64::from(halvings).exp2()
 }
 

@@ -10,9 +10,10 @@ use std::time::Duration;
 use rocksync_sketch::{Digest, Part, Side};
 
 use super::decoder::{Decoder, Decoding};
-use super::listing::{Listing, PAGE_LEN};
+use super::listing::Listing;
 use super::naming::{Naming, Verdict};
 use super::route::{LISTED_ROW_BYTES, Sketching, share};
+use super::stream::PAGE_LEN;
 use super::{Found, Pair, Pairing, Queries, Replies, SIDES, other};
 use crate::link::{next_answer, of_len};
 use crate::wire::{Parts, Query, broken};
@@ -159,16 +160,7 @@ impl Window {
         let parts = self.pieces();
         let pieces = self.read_digests(replies, parts.len())?;
         for side in SIDES {
-            let mut rest = whole[side];
-            for piece in &pieces {
-                if piece[side].rows > rest.rows {
-                    return Err(digests_do_not_add_up());
-                }
-                rest -= piece[side];
-            }
-            if rest != Digest::default() {
-                return Err(digests_do_not_add_up());
-            }
+            check_adds_up(whole[side], pieces.iter().map(|piece| piece[side]))?;
         }
         let elements = share(self.span.elements, SPLIT_LEVELS).max(2.0);
         let mut spans = Vec::new();
@@ -215,6 +207,23 @@ impl Window {
             .map(|at| Pair::from_fn(|side| lists[side][at]))
             .collect())
     }
+}
+
+pub(crate) fn check_adds_up(
+    whole: Digest,
+    pieces: impl Iterator<Item = Digest>,
+) -> Result<(), Error> {
+    let mut rest = whole;
+    for piece in pieces {
+        if piece.rows > rest.rows {
+            return Err(digests_do_not_add_up());
+        }
+        rest -= piece;
+    }
+    if rest != Digest::default() {
+        return Err(digests_do_not_add_up());
+    }
+    Ok(())
 }
 
 pub(super) fn digests_do_not_add_up() -> Error {

@@ -8,6 +8,7 @@ mod exactness;
 mod files;
 mod fixtures;
 mod golden;
+mod many_replicas;
 mod odd_stores;
 mod repair;
 mod simulation;

@@ -1,0 +1,88 @@
+use rocksync_sketch::{Digest, KeyHash, Part};
+
+use crate::Error;
+use crate::wire::{Page, PageRow, Query, broken};
+
+/// A page takes no further row once it is this long.
+pub(super) const PAGE_LEN: usize = 1 << 20;
+
+/// The next row's offset in a page, and the hash of the row before it.
+pub(crate) type Cursor = (usize, KeyHash);
+
+/// One replica's rows in a part, a page at a time.
+pub(crate) struct Stream {
+    part: Part,
+    page: Page,
+    cursor: Cursor,
+    /// Where the next page starts, if there is one.
+    from: Option<(KeyHash, Vec<u8>)>,
+    /// The digest of the rows received.
+    seen: Digest,
+}
+
+impl Stream {
+    /// A replica that lacks the family has no rows.
+    pub(crate) fn new(part: Part, has_family: bool) -> Self {
+        Self {
+            part,
+            page: Page::default(),
+            cursor: (0, KeyHash(0)),
+            from: has_family.then(|| (part.first(), Vec::new())),
+            seen: Digest::default(),
+        }
+    }
+
+    /// Whether this page is used up, and another follows.
+    pub(crate) fn wants_page(&self) -> bool {
+        self.from.is_some() && self.cursor.0 >= self.page.len()
+    }
+
+    /// Asks for that page.
+    pub(crate) fn query(&self, family: usize) -> Option<Query> {
+        let (hash, key) = self.from.as_ref().filter(|_| self.wants_page())?;
+        Some(Query::Rows {
+            family,
+            limit: PAGE_LEN,
+            from_hash: *hash,
+            from_key: key.clone(),
+            last: self.part.last(),
+        })
+    }
+
+    /// The page's next row, and the cursor past it.
+    pub(crate) fn head(&self) -> Result<Option<(PageRow<'_>, Cursor)>, Error> {
+        let head = self.page.row_at(self.cursor.0, self.cursor.1)?;
+        Ok(head.map(|(row, next)| (row, (next, row.hash))))
+    }
+
+    pub(crate) fn skip_to(&mut self, cursor: Cursor) {
+        self.cursor = cursor;
+    }
+
+    /// Rows must ascend, pages must be full, and all must add up to the digest, so a listing ends.
+    pub(crate) fn receive(&mut self, page: Page, digest: Digest) -> Result<(), Error> {
+        let (from_hash, from_key) = self.from.take().unwrap_or_default();
+        let (mut cursor, mut last) = ((0, KeyHash(0)), None::<PageRow<'_>>);
+        while let Some((row, next)) = page.row_at(cursor.0, cursor.1)? {
+            let ascends = match last {
+                Some(last) => last.place() < row.place(),
+                None => (from_hash, &from_key[..]) <= row.place(),
+            };
+            if !ascends || !self.part.contains(row.hash) || cursor.0 >= PAGE_LEN {
+                return Err(broken("a listed row is out of place"));
+            }
+            self.seen += row.fingerprint.into();
+            (cursor, last) = ((next, row.hash), Some(row));
+        }
+        let adds_up = match page.more {
+            true => self.seen.rows < digest.rows && page.len() >= PAGE_LEN,
+            false => self.seen == digest,
+        };
+        if !adds_up {
+            return Err(broken("the listed rows do not add up to their digest"));
+        }
+        self.from = (last.filter(|_| page.more)).map(|row| (row.hash, [row.key, &[0]].concat()));
+        (self.page, self.cursor) = (page, (0, KeyHash(0)));
+        Ok(())
+    }
+}
