@@ -1,6 +1,6 @@
 use std::sync::Arc;
 
-use crate::{Error, Scheme};
+use crate::{Bch, Error, Iblt, Scheme, Signed, Stash, Xor};
 
 /// The longest name that files and messages carry.
 const MAX_NAME_LEN: usize = 64;
@@ -15,11 +15,11 @@ impl Default for Registry {
     fn default() -> Self {
         Self {
             schemes: vec![
-                Arc::new(crate::Bch),
-                Arc::new(crate::Iblt),
-                Arc::new(crate::Xor),
-                Arc::new(crate::Stash),
-                Arc::new(crate::Signed),
+                Arc::new(Iblt),
+                Arc::new(Xor),
+                Arc::new(Stash),
+                Arc::new(Signed),
+                Arc::new(Bch),
             ],
         }
     }

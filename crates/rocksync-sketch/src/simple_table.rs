@@ -230,3 +230,54 @@ pub(crate) fn report<K: KeySum>(terms: Vec<Term>) -> Vec<Decoded> {
     };
     terms.into_iter().map(decoded).collect()
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{Checked, Scheme, Stash, Xor};
+
+    const CELLS: usize = 8;
+
+    /// Parameters at which 1 and 2 share all their cells, and their sum 3 has `shared` of them.
+    fn twins(shared: usize) -> Params {
+        let mut seeded = (0..).map(|seed| Params::new(3).with_seed(seed));
+        let fits = |params: &Params| {
+            let table = SimpleTable::<u64>::new(*params, CELLS);
+            let with_one = |key| {
+                let places = table.places(key).into_iter();
+                places.filter(|at| table.places(1).contains(at)).count()
+            };
+            with_one(2) == HASHES && with_one(3) == shared
+        };
+        seeded.find(fits).unwrap()
+    }
+
+    #[test]
+    fn each_of_the_three_failures_is_refused_by_xor_and_mended_by_a_stash() {
+        // Stuck, looping for ever, and falsely empty.
+        for (shared, len) in [(0, 2), (1, 2), (3, 3)] {
+            let params = twins(shared);
+            let set: Vec<Element> = (1..=len).flat_map(Element::new).collect();
+            let mut xor = Checked::new(&Xor::with_cells(CELLS), params).unwrap();
+            xor.add(&set).unwrap();
+            assert_eq!(xor.sketch().decode() == Ok(Vec::new()), shared == 3);
+            assert_eq!(xor.decode(), Err(Error::TooManyDifferences { capacity: 3 }));
+
+            let mut stash = Stash::with_shape(CELLS, 3).empty(params).unwrap();
+            stash.add(&set).unwrap();
+            let listed = stash.decode().unwrap();
+            assert!(listed.iter().map(|decoded| decoded.element).eq(set));
+        }
+    }
+
+    #[test]
+    fn every_key_has_three_distinct_cells() {
+        for cells in [3, 4, 5, 100] {
+            let table = SimpleTable::<u64>::new(Params::new(1), cells);
+            for key in 1..2000 {
+                let [a, b, c] = table.places(key);
+                assert!(a != b && b != c && a != c && a.max(b).max(c) < cells);
+            }
+        }
+    }
+}

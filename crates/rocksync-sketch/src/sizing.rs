@@ -2,13 +2,14 @@
 //!
 //! Peeling stops in two ways. A large core forms when the load nears the threshold, and a small
 //! one when two elements share all their cells, which is what governs small tables. Each is given
-//! half of the failure probability.
+//! a share of the failure probability.
 //!
 //! Sizes fix the byte formats. So only integers are used here, and those operations on `f64` that
 //! IEEE 754 rounds exactly: `+`, `-`, `*`, `/` and `sqrt`.
 
 use std::ops::RangeInclusive;
 
+use crate::simple_table::HASHES;
 use crate::{Error, Params};
 
 /// The most cells in one sketch: 2 GiB of memory at 16 bytes each.
@@ -87,7 +88,13 @@ pub(crate) fn width_against_twins(elements: usize, tables: usize, bits: u32) -> 
     root_above(pairs << bits, tables as u32)
 }
 
-/// The same for a simple table, which is not split: there are m(m-1)(m-2)/6 triples of m cells.
+/// The cells at which a simple table leaves a large core with probability below `2^-bits`.
+pub(crate) fn simple_cells_against_large_cores(elements: usize, bits: u32) -> usize {
+    // With three hash functions the far tail is heavier than a normal one.
+    HASHES * width_against_large_cores(elements, HASHES, bits) + (bits * bits / 32) as usize
+}
+
+/// The cells at which twins are that rare in a simple table: m cells have m(m-1)(m-2)/6 triples.
 pub(crate) fn simple_cells_against_twins(elements: usize, bits: u32) -> usize {
     let pairs = elements as u128 * (elements as u128 - 1) / 2;
     root_above((6 * pairs) << bits, 3).saturating_add(2)
@@ -102,7 +109,7 @@ pub(crate) fn stash_size(failure_bits: u32) -> usize {
 /// supposes. Cores of s among n elements in m cells number about (3.2·n·√s / m^1.5)^s, and this
 /// holds the base below 0.4.
 pub(crate) fn cells_against_cores_beyond(elements: usize, stash: usize) -> usize {
-    root_above(64 * (elements as u128).pow(2) * (stash as u128 + 1), 3)
+    root_above(72 * (elements as u128).pow(2) * (stash as u128 + 1), 3)
 }
 
 /// The width at which `elements` elements outlast `rounds` rounds with probability below `2^-bits`.
@@ -113,6 +120,9 @@ pub(crate) fn width_for_rounds(elements: usize, tables: usize, rounds: usize, bi
         bits += 1;
         others += (0.7 * (elements as f64 * f64::from(bits)).sqrt()) as u64;
         narrowest = width_against_twins(elements, tables, bits);
+        if HASH_COUNTS.contains(&tables) {
+            narrowest = narrowest.max(width_against_large_cores(elements, tables, bits));
+        }
     }
     let is_enough = |width: usize| {
         // The chance that a given cell of an element still holds another, round by round.
@@ -152,16 +162,13 @@ fn any_of(count: u64, chance: f64) -> f64 {
         })
 }
 
-/// The least positive integer whose `degree`th power reaches `value`.
+/// The least positive integer whose `degree`th power reaches `value`, for degrees from 3.
 fn root_above(value: u128, degree: u32) -> usize {
-    let root_bits = (u128::BITS - value.leading_zeros()).div_ceil(degree);
-    let below = (0..root_bits).rev().fold(0u128, |root, bit| {
-        let next = root | 1 << bit;
-        if next.saturating_pow(degree) < value {
-            next
-        } else {
-            root
-        }
-    });
-    usize::try_from(below + 1).unwrap_or(usize::MAX)
+    // `powf` may round otherwise elsewhere, so it only says where to start looking.
+    let guess = (value as f64).powf(1.0 / f64::from(degree)) as u128;
+    let mut root = guess.saturating_sub(1).max(1);
+    while root.saturating_pow(degree) < value {
+        root += 1;
+    }
+    usize::try_from(root).unwrap_or(usize::MAX)
 }

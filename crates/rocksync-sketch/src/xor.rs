@@ -1,4 +1,4 @@
-use crate::simple_table::{self, HASHES, KeySum, SimpleTable};
+use crate::simple_table::{self, KeySum, SimpleTable};
 use crate::{Decoded, Description, Element, Error, Params, Scheme, Side, Sketch, sizing, word};
 
 const NAME: &str = "xor";
@@ -64,7 +64,7 @@ impl Shaped {
         }
         // Foreign keys are a third way to fail, so each kind of core gets a quarter.
         let (elements, bits) = (params.capacity, params.failure_bits + 2);
-        let large = HASHES * sizing::width_against_large_cores(elements, HASHES, bits);
+        let large = sizing::simple_cells_against_large_cores(elements, bits);
         let cells = large.max(sizing::simple_cells_against_twins(elements, bits));
         sizing::check_cells(1, cells).map(|()| cells)
     }
@@ -182,6 +182,15 @@ impl KeySum for u64 {
     }
 
     fn read(bytes: &[u8], cells: usize, bits: u32) -> Result<Vec<Self>, Error> {
+        if bits == u64::BITS {
+            return Ok(bytes
+                .as_chunks()
+                .0
+                .iter()
+                .copied()
+                .map(u64::from_le_bytes)
+                .collect());
+        }
         let mut reader = word::Reader::new(bytes);
         let cells: Vec<u64> = (0..cells).map(|_| reader.take(word::len(bits))).collect();
         word::check_width(cells.iter().copied(), bits)?;

@@ -83,6 +83,12 @@ impl Format {
         }
     }
 
+    /// Whether `cell` holds just one element, given the hashes of its key sum.
+    #[inline]
+    pub(super) fn is_single(self, cell: Cell, hashes: Hashes) -> bool {
+        cell.may_be_single() & (cell.tally & HASH_SUM == hashes.check() & self.hash_mask)
+    }
+
     pub(super) fn write(self, cells: &[Cell]) -> Vec<u8> {
         let mut writer = word::Writer::new(cells.len() * self.len());
         for cell in cells {

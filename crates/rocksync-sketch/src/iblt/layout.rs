@@ -45,18 +45,29 @@ impl IbltLayout {
 
     /// A layout that meets `params` within 1 to 64 rounds of [`peel`](crate::IbltSketch::peel).
     ///
-    /// For n elements it has the paper's number of subtables, though never under three: log2(n) for
-    /// one or two rounds (theorems 1 and 2), and log2(n)^(1/k) for k + 1 rounds (theorem 3). The
-    /// paper leaves the width at cn for any constant c, which holds only as n grows without end. We
-    /// take the least width at which the recurrence in its proofs meets the failure probability.
+    /// For n elements the paper has log2(n) subtables for one or two rounds (theorems 1 and 2), and
+    /// log2(n)^(1/k) for k + 1 rounds (theorem 3), each of cn cells for some constant c. That holds
+    /// only as n grows without end. We take the least width at which the recurrence in its proofs
+    /// meets the failure probability, and add subtables for as long as that saves cells.
     pub fn for_rounds(params: Params, rounds: usize) -> Result<Self, Error> {
         sizing::check(params)?;
         sizing::check_range("rounds", rounds, 1..=MAX_ROUNDS)?;
         let log = params.capacity.next_power_of_two().ilog2() as usize;
         let reaches_log = |tables: &usize| tables.saturating_pow(rounds.max(2) as u32 - 1) >= log;
         let tables = (3..log).find(reaches_log).unwrap_or(log.max(3));
-        let width = sizing::width_for_rounds(params.capacity, tables, rounds, params.failure_bits);
-        sizing::check_cells(tables, width).map(|()| Self { tables, width })
+        let with = |tables| Self {
+            tables,
+            width: sizing::width_for_rounds(params.capacity, tables, rounds, params.failure_bits),
+        };
+        let cells = |layout: &Self| layout.tables.saturating_mul(layout.width);
+        let mut best = with(tables);
+        for next in (tables + 1..=MAX_TABLES).map(with) {
+            if cells(&next) >= cells(&best) && cells(&best) <= sizing::MAX_CELLS {
+                break;
+            }
+            best = next;
+        }
+        sizing::check_cells(best.tables, best.width).map(|()| best)
     }
 
     /// The subtables, which is also how many cells an update touches.

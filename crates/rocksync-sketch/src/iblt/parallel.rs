@@ -1,8 +1,8 @@
 //! Round-synchronous peeling: figure 1 of the paper.
 //!
 //! A round peels exactly the elements that are alone in some cell when it begins. First the table
-//! is only read: each block of cells finds its single cells and posts their elements to the blocks
-//! that hold their other cells. Then each block takes in its post. No cell is shared while it is
+//! is only read: each block of cells posts the elements of its single cells to the blocks that hold
+//! their cells. Then each block takes in its post and notes which cells are single now. No cell is shared while it is
 //! written, so there are no locks or atomics, and the number of blocks cannot change the outcome.
 
 use rayon::prelude::*;
@@ -11,10 +11,14 @@ use super::cell::Cell;
 use super::{IbltLayout, IbltSketch};
 use crate::{Decoded, Element};
 
+/// Blocks of about this many cells stay in a core's cache while they are written.
+const BLOCK_LEN: usize = 1 << 15;
 /// Blocks post to each other pair by pair, which more than this many would make slow.
 const MAX_BLOCKS: usize = 64;
-/// A round with fewer candidates than this is over before other threads have woken.
+/// A round with fewer single cells than this is over before other threads have woken.
 const FEWEST_TO_SHARE: usize = 256;
+/// Cells are sifted this many at a time, with no branch on what they hold.
+const BATCH: usize = 128;
 
 /// What a peel listed, and how long it took.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -29,10 +33,10 @@ pub struct Peeled {
 /// A run of cells that one thread at a time writes.
 struct Block {
     cells: Vec<Cell>,
-    /// The cells that changed in the last round to a count of 1 or -1, each once. Every single
-    /// cell is among them, since any older one has been peeled.
-    candidates: Vec<u32>,
-    is_candidate: Vec<bool>,
+    /// The cells that hold one element, with their positions.
+    singles: Vec<(u32, Cell)>,
+    /// A bit for each cell in `singles`. Other blocks look here, since it fits in a cache.
+    is_single: Vec<u64>,
 }
 
 /// What one block has found.
@@ -45,11 +49,15 @@ struct Finds {
 /// Peels in blocks enough for `threads`. Above one they run on the current rayon pool.
 /// `None` if cells are left over.
 pub(super) fn peel(sketch: &IbltSketch, threads: usize) -> Option<Peeled> {
-    let block_len = sketch.cells.len().div_ceil((2 * threads).min(MAX_BLOCKS));
-    let chunks = sketch.cells.chunks(block_len);
+    let block_len = sketch.cells.len().div_ceil(
+        (2 * threads)
+            .max(sketch.cells.len() / BLOCK_LEN)
+            .min(MAX_BLOCKS),
+    );
+    let new_block = |cells| Block::new(sketch, cells);
     let mut blocks: Vec<Block> = match threads {
-        1 => chunks.map(Block::new).collect(),
-        _ => sketch.cells.par_chunks(block_len).map(Block::new).collect(),
+        1 => sketch.cells.chunks(block_len).map(new_block).collect(),
+        _ => sketch.cells.par_chunks(block_len).map(new_block).collect(),
     };
     let new_finds = |_| Finds {
         elements: Vec::new(),
@@ -59,8 +67,8 @@ pub(super) fn peel(sketch: &IbltSketch, threads: usize) -> Option<Peeled> {
 
     let (mut rounds, mut peeled) = (0, 0);
     loop {
-        let candidates: usize = blocks.iter().map(|block| block.candidates.len()).sum();
-        let share = threads > 1 && candidates >= FEWEST_TO_SHARE;
+        let singles: usize = blocks.iter().map(|block| block.singles.len()).sum();
+        let share = threads > 1 && singles >= FEWEST_TO_SHARE;
         all(&mut finds, share, |block, finds| {
             finds.search(sketch, &blocks, block)
         })?;
@@ -74,7 +82,7 @@ pub(super) fn peel(sketch: &IbltSketch, threads: usize) -> Option<Peeled> {
         }
         (rounds, peeled) = (rounds + 1, found);
         all(&mut blocks, share, |at, block| {
-            block.receive(finds.iter().map(|finds| &finds.post[at][..]))
+            block.receive(sketch, finds.iter().map(|finds| &finds.post[at][..]))
         })?;
     }
 
@@ -111,67 +119,92 @@ fn all<T: Send>(
 }
 
 impl Block {
-    fn new(cells: &[Cell]) -> Self {
-        let is_candidate: Vec<bool> = cells.iter().map(|cell| cell.may_be_single()).collect();
-        let candidates = (0..cells.len() as u32).filter(|&at| is_candidate[at as usize]);
-        Self {
+    fn new(sketch: &IbltSketch, cells: &[Cell]) -> Self {
+        let mut block = Self {
             cells: cells.to_vec(),
-            candidates: candidates.collect(),
-            is_candidate,
+            singles: Vec::new(),
+            is_single: vec![0; cells.len().div_ceil(64)],
+        };
+        for start in (0..cells.len()).step_by(BATCH) {
+            block.note_singles(sketch, start as u32..cells.len().min(start + BATCH) as u32);
+        }
+        block
+    }
+
+    #[inline]
+    fn is_single(&self, at: u32) -> bool {
+        self.is_single[at as usize / 64] >> (at % 64) & 1 == 1
+    }
+
+    /// Notes which of up to [`BATCH`] cells are single.
+    #[inline]
+    fn note_singles(&mut self, sketch: &IbltSketch, positions: impl Iterator<Item = u32>) {
+        let (mut found, mut len) = ([0; BATCH], 0);
+        for at in positions {
+            found[len] = at;
+            len += usize::from(sketch.is_single(self.cells[at as usize]));
+        }
+        for &at in &found[..len] {
+            if !self.is_single(at) {
+                self.is_single[at as usize / 64] |= 1 << (at % 64);
+                self.singles.push((at, self.cells[at as usize]));
+            }
         }
     }
 
     /// `None` if an element is missing from one of its cells.
-    fn receive<'a>(&mut self, post: impl Iterator<Item = &'a [(u32, Cell)]>) -> Option<()> {
-        for at in self.candidates.drain(..) {
-            self.is_candidate[at as usize] = false;
+    fn receive<'a>(
+        &mut self,
+        sketch: &IbltSketch,
+        post: impl Iterator<Item = &'a [(u32, Cell)]> + Clone,
+    ) -> Option<()> {
+        // All that was single is being peeled, so only a cell that changes can be single next.
+        for (at, _) in self.singles.drain(..) {
+            self.is_single[at as usize / 64] = 0;
         }
+        // A loop this short has many cells on their way from memory at once.
         let mut sound = true;
-        for post in post {
-            let mut len = self.candidates.len();
-            self.candidates.resize(len + post.len(), 0);
-            // With no branch on a cell's contents, many cells are fetched from memory at once.
-            for &(at, change) in post {
-                let cell = &mut self.cells[at as usize];
-                sound &= *cell != Cell::default();
-                cell.add(change);
-                let is_new = cell.may_be_single() & !self.is_candidate[at as usize];
-                self.is_candidate[at as usize] |= is_new;
-                self.candidates[len] = at;
-                len += usize::from(is_new);
-            }
-            self.candidates.truncate(len);
+        post.clone().flatten().for_each(|&(at, change)| {
+            let cell = &mut self.cells[at as usize];
+            sound &= *cell != Cell::default();
+            cell.add(change);
+        });
+        for batch in post.flat_map(|post| post.chunks(BATCH)) {
+            self.note_singles(sketch, batch.iter().map(|&(at, _)| at));
         }
         sound.then_some(())
     }
 }
 
 impl Finds {
-    /// `None` if a cell holds a zero, which no element is.
+    /// `None` if a cell is single but not as any element would leave it.
     fn search(&mut self, sketch: &IbltSketch, blocks: &[Block], block: usize) -> Option<()> {
         let IbltLayout { tables, width } = sketch.layout;
         let block_len = blocks[0].cells.len() as u32;
         self.post.iter_mut().for_each(Vec::clear);
-        for &at in &blocks[block].candidates {
-            let cell = blocks[block].cells[at as usize];
-            let Some(hashes) = sketch.single_in(cell) else {
-                continue;
-            };
-            let place = |table: usize| {
+        let mut places = vec![(0, 0); tables];
+        for &(at, cell) in &blocks[block].singles {
+            let hashes = sketch.mixer.hash(cell.key_sum);
+            for (table, place) in places.iter_mut().enumerate() {
                 let at = (table * width + hashes.below(table, width)) as u32;
-                ((at / block_len) as usize, at % block_len)
-            };
+                *place = ((at / block_len) as usize, at % block_len);
+            }
             // An element that is alone in several cells is peeled from the first.
-            let mut places = (0..tables).map(place);
-            let first = places.find(|&(block, at)| blocks[block].cells[at as usize] == cell);
-            if first != Some((block, at)) {
+            let first = (places.iter().rev()).fold(None, |first, &(block, at)| {
+                if blocks[block].is_single(at) {
+                    Some((block, at))
+                } else {
+                    first
+                }
+            });
+            if first? != (block, at) {
                 continue;
             }
             self.elements.push(Decoded {
                 element: Element::new(cell.key_sum).ok()?,
                 side: Some(cell.side()),
             });
-            for (block, at) in (0..tables).map(place) {
+            for &(block, at) in &places {
                 self.post[block].push((at, cell.negated()));
             }
         }

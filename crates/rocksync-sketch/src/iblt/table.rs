@@ -1,6 +1,6 @@
 use super::cell::{Cell, Format};
 use super::{IbltLayout, NAME, Peeled, parallel};
-use crate::mix::{Hashes, Mixer};
+use crate::mix::Mixer;
 use crate::{Decoded, Element, Error, Params, Side, Sketch, sizing};
 
 const MAX_THREADS: usize = 256;
@@ -103,11 +103,10 @@ impl IbltSketch {
         Ok(())
     }
 
-    /// The hashes of the element in `cell`, if it holds just one.
+    /// Whether `cell` holds just one element. That is a coin toss, so this does not branch.
     #[inline]
-    pub(super) fn single_in(&self, cell: Cell) -> Option<Hashes> {
-        let hashes = self.mixer.hash(cell.key_sum);
-        (cell == self.format.single(cell.key_sum, hashes, cell.side())).then_some(hashes)
+    pub(super) fn is_single(&self, cell: Cell) -> bool {
+        self.format.is_single(cell, self.mixer.hash(cell.key_sum))
     }
 
     /// Peels one cell at a time. `None` if cells are left over.
@@ -122,12 +121,10 @@ impl IbltSketch {
         while let Some(&at) = queue.get(next) {
             next += 1;
             let cell = cells[at as usize];
-            if !cell.may_be_single() {
+            if !self.is_single(cell) {
                 continue;
             }
-            let Some(hashes) = self.single_in(cell) else {
-                continue;
-            };
+            let hashes = self.mixer.hash(cell.key_sum);
             // Each true element empties a cell for good. One that is in only some of its cells
             // would go in and out for ever.
             if list.len() == cells.len() {

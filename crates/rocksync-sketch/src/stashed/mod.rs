@@ -13,7 +13,7 @@ mod ternary;
 use std::fmt::Debug;
 use std::marker::PhantomData;
 
-use crate::simple_table::{self, HASHES, KeySum, Term};
+use crate::simple_table::{self, KeySum, Term};
 use crate::{Description, Element, Error, Params, Scheme, Side, Sketch, sizing};
 pub use binary::Stash;
 use sketch::StashedSketch;
@@ -63,7 +63,7 @@ struct Shape {
 
 impl Shape {
     fn for_params(params: Params) -> Result<Self, Error> {
-        let (elements, bits) = (params.capacity, params.failure_bits + 1);
+        let (elements, bits) = (params.capacity, params.failure_bits + 2);
         let stash = sizing::stash_size(params.failure_bits);
         if elements <= stash {
             // The stash alone cannot fail, so the table need only spare it most of the work.
@@ -72,7 +72,7 @@ impl Shape {
                 stash: elements,
             });
         }
-        let large = HASHES * sizing::width_against_large_cores(elements, HASHES, bits);
+        let large = sizing::simple_cells_against_large_cores(elements, bits);
         let cells = large.max(sizing::cells_against_cores_beyond(elements, stash));
         sizing::check_cells(1, cells).map(|()| Self { cells, stash })
     }

@@ -184,6 +184,9 @@ impl Syndromes for TernaryStash {
     }
 
     fn update(&mut self, elements: &[Element], side: Side) -> Result<(), Error> {
+        if self.sums.is_empty() {
+            return Ok(());
+        }
         let mut multiplier = self.field.multiplier();
         for element in elements {
             let x = Trits::from_integer(element.get());
