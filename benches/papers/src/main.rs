@@ -4,9 +4,11 @@
 mod claim;
 mod listing;
 mod many;
+mod peeling;
 mod similar;
 
 use std::io::{self, Write};
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
@@ -21,6 +23,11 @@ use claim::Claim;
 type Measure = fn(&mut ChaCha8Rng) -> Result<Vec<Claim>>;
 
 const TOPICS: &[(&str, Measure)] = &[
+    ("xor", peeling::xor::claims),
+    ("stash", peeling::stash::claims),
+    ("overfull", peeling::overfull::claims),
+    ("rounds", peeling::rounds::claims),
+    ("threads", peeling::speed::claims),
     ("many", many::claims),
     ("listing", listing::claims),
     ("similar", similar::claims),
@@ -35,11 +42,24 @@ struct Args {
     /// Every figure but a time follows from this seed.
     #[arg(long, default_value_t = 1)]
     seed: u64,
+    /// Instead, draws the plots of docs/schemes.md into this directory.
+    #[arg(long, value_name = "DIR", conflicts_with_all = ["topics", "costs"])]
+    plots: Option<PathBuf>,
+    /// Instead, prints the bytes and time of each scheme.
+    #[arg(long, conflicts_with = "topics")]
+    costs: bool,
 }
 
 /// Returns how many claims failed.
 fn run(args: &Args) -> Result<usize> {
     let mut out = io::stdout();
+    if let Some(dir) = &args.plots {
+        return peeling::draw_plots(dir, args.seed).map(|()| 0);
+    }
+    if args.costs {
+        let rng = &mut ChaCha8Rng::seed_from_u64(args.seed);
+        return peeling::costs::write_table(&mut out, rng).map(|()| 0);
+    }
     let (mut total, mut failed) = (0, 0);
     for &(name, measure) in TOPICS {
         if !args.topics.is_empty() && !args.topics.iter().any(|topic| topic == name) {
