@@ -1,0 +1,20 @@
+//! rocksync's benchmarks. Each reports ratios to a peer or a baseline that was measured in the same run.
+
+mod meter;
+mod workload;
+mod write;
+
+use clap::Parser;
+
+#[derive(Parser)]
+#[command(about = "rocksync's benchmarks, each beside its peer or baseline in one run")]
+enum Benchmark {
+    /// What the hook costs writes and reads, against plain RocksDB
+    Write(write::Args),
+}
+
+fn main() -> anyhow::Result<()> {
+    match Benchmark::parse() {
+        Benchmark::Write(args) => write::run(&args),
+    }
+}

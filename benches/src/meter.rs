@@ -1,0 +1,65 @@
+//! What the benchmarks measure, and how they print it.
+
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use nix::sys::resource::{UsageWho, getrusage};
+use nix::sys::time::TimeValLike;
+
+/// The processor time of all this process's threads so far, RocksDB's among them.
+pub(crate) fn cpu_time() -> Result<Duration> {
+    let usage = getrusage(UsageWho::RUSAGE_SELF)?;
+    Ok(Duration::from_micros(
+        (usage.user_time() + usage.system_time())
+            .num_microseconds()
+            .try_into()?,
+    ))
+}
+
+/// The most memory that this process has had resident.
+pub(crate) fn peak_memory() -> Result<u64> {
+    let unit = if cfg!(target_os = "macos") { 1 } else { 1024 };
+    Ok(u64::try_from(getrusage(UsageWho::RUSAGE_SELF)?.max_rss())? * unit)
+}
+
+/// The bytes in the files below `dir`.
+pub(crate) fn disk_use(dir: &Path) -> Result<u64> {
+    let mut total = 0;
+    for entry in std::fs::read_dir(dir).with_context(|| format!("cannot list {}", dir.display()))? {
+        let entry = entry?;
+        // A file that a compaction has just removed takes no space.
+        let Ok(metadata) = entry.metadata() else {
+            continue;
+        };
+        total += if metadata.is_dir() {
+            disk_use(&entry.path())?
+        } else {
+            metadata.len()
+        };
+    }
+    Ok(total)
+}
+
+/// What `work` gives, and how many seconds it took.
+pub(crate) fn timed<T>(work: impl FnOnce() -> Result<T>) -> Result<(T, f64)> {
+    let started = Instant::now();
+    Ok((work()?, started.elapsed().as_secs_f64()))
+}
+
+/// The value that `share` of the values are at most.
+pub(crate) fn quantile(values: impl IntoIterator<Item = f64>, share: f64) -> f64 {
+    let mut values: Vec<f64> = values.into_iter().collect();
+    values.sort_unstable_by(f64::total_cmp);
+    match values.len() {
+        0 => f64::NAN,
+        len => {
+            let rank = share * (len - 1) as f64;
+            values[rank.floor() as usize].midpoint(values[rank.ceil() as usize])
+        }
+    }
+}
+
+pub(crate) fn median(values: impl IntoIterator<Item = f64>) -> f64 {
+    quantile(values, 0.5)
+}

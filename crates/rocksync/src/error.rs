@@ -1,0 +1,127 @@
+use std::io;
+use std::path::PathBuf;
+
+/// Why a database could not be opened or attached to. Nothing was changed.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum OpenError {
+    /// The path is missing, or holds no database.
+    #[error("{} is not a RocksDB database ({reason}); give the directory that holds the file CURRENT", path.display())]
+    NotADatabase {
+        /// The path given.
+        path: PathBuf,
+        /// What is wrong with it.
+        reason: String,
+    },
+    /// Another handle or process has the database open for writing.
+    #[error(
+        "{} is in use by a running program; stop it, or run `rocksync serve --follow` on the directory and use its URL",
+        path.display()
+    )]
+    InUse {
+        /// The database's directory.
+        path: PathBuf,
+    },
+    /// One of the database's options cannot be made safe.
+    #[error("{} is refused because of {setting}: {reason}", path.display())]
+    Refused {
+        /// The database's directory.
+        path: PathBuf,
+        /// The option's name.
+        setting: &'static str,
+        /// Why, and what to do.
+        reason: String,
+    },
+    /// A setting of the [`Config`](crate::Config) is wrong.
+    #[error("the setting {setting} is wrong: {reason}")]
+    Config {
+        /// The setting's name.
+        setting: &'static str,
+        /// Why, and what to do.
+        reason: String,
+    },
+    /// RocksDB could not open the database.
+    #[error("RocksDB cannot open {}: {cause}; check that its own program can", path.display())]
+    Rocks {
+        /// The database's directory.
+        path: PathBuf,
+        /// What RocksDB said.
+        cause: rocksdb::Error,
+    },
+    /// A file could not be read or written.
+    #[error("cannot use {}: {cause}; check the path, its permissions and the free space", path.display())]
+    Io {
+        /// The file or directory.
+        path: PathBuf,
+        /// What the system said.
+        cause: io::Error,
+    },
+}
+
+impl OpenError {
+    pub(crate) fn io(path: impl Into<PathBuf>) -> impl FnOnce(io::Error) -> Self {
+        |cause| Self::Io {
+            path: path.into(),
+            cause,
+        }
+    }
+}
+
+/// What interrupts upkeep. It never reaches a writer.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Trouble {
+    /// The state cannot be believed, and must be built again.
+    #[error("the state is damaged ({0})")]
+    Damaged(String),
+    /// It may pass, so it is retried.
+    #[error("{0}")]
+    Passing(String),
+    /// The followed database's program has restarted, so its history must be proven again.
+    #[error("the database was reopened by its program")]
+    Reopened,
+}
+
+impl Trouble {
+    pub(crate) fn of_state(error: rocksdb::Error) -> Self {
+        use rocksdb::ErrorKind::{Corruption, IOError, InvalidArgument, NotFound, NotSupported};
+        let lacks_a_file = error.as_ref().contains("No such file");
+        match error.kind() {
+            Corruption | InvalidArgument | NotFound | NotSupported => {
+                Self::Damaged(error.into_string())
+            }
+            IOError if lacks_a_file => Self::Damaged(error.into_string()),
+            IOError if error.as_ref().contains("/LOCK") && error.as_ref().contains("lock ") => {
+                Self::Passing(format!(
+                    "the state is in use ({error}); wait for the other rocksync, or name another state directory"
+                ))
+            }
+            _ => Self::Passing(format!(
+                "cannot use the state ({error}); check its disk and permissions, or name another state directory"
+            )),
+        }
+    }
+
+    pub(crate) fn of_database(error: impl std::fmt::Display) -> Self {
+        Self::Passing(format!(
+            "cannot read the database ({error}); check its disk and its own log"
+        ))
+    }
+}
+
+impl From<OpenError> for Trouble {
+    fn from(error: OpenError) -> Self {
+        Self::Passing(error.to_string())
+    }
+}
+
+impl From<rocksync_sketch::Error> for Trouble {
+    fn from(error: rocksync_sketch::Error) -> Self {
+        Self::Passing(format!("the scheme failed: {error}"))
+    }
+}
+
+impl From<Trouble> for rocksync_protocol::Error {
+    fn from(trouble: Trouble) -> Self {
+        Self::Store(trouble.to_string())
+    }
+}

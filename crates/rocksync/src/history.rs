@@ -1,0 +1,175 @@
+//! Proof that stored state describes this database. An equal sequence number is no proof: a
+//! database put back from a backup can be written up to the same one.
+
+use std::collections::VecDeque;
+use std::io;
+use std::path::Path;
+
+use serde::{Deserialize, Serialize};
+
+use crate::files::{Change, Manifest, Sessions, TableSet, WalDir};
+
+/// Where the state stands in the database's history. It is committed with every change of the ledger.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Position {
+    /// The ledger holds every write up to this sequence number.
+    pub(crate) cursor: u64,
+    /// It holds none above this one.
+    pub(crate) high_water: u64,
+    /// No write up to this one can be lost in a crash while later ones survive.
+    pub(crate) floor: Option<u64>,
+    pub(crate) session: Option<String>,
+    pub(crate) manifest: u64,
+    /// How many of that MANIFEST's silent changes the state has allowed for.
+    pub(crate) silent_changes: u64,
+    /// Whether table files are being added or removed by hand right now.
+    pub(crate) changing_files: bool,
+    pub(crate) seal: Option<Seal>,
+}
+
+/// The files that held the database's rows when rocksync left it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Seal {
+    pub(crate) tables: TableSet,
+    /// A hash of the WAL, where the tables did not hold every row.
+    pub(crate) logs: Option<[u8; 32]>,
+}
+
+impl Seal {
+    /// The seal of a database that nobody has open.
+    pub(crate) fn of_closed(db: &Path, wal: &WalDir) -> io::Result<Self> {
+        Ok(Self {
+            tables: Manifest::read(db)?.tables,
+            logs: wal.content()?,
+        })
+    }
+}
+
+/// What the database shows of its history.
+pub(crate) struct Evidence<'a> {
+    pub(crate) sequence: u64,
+    pub(crate) sessions: &'a Sessions,
+    pub(crate) wal: &'a WalDir,
+    /// Its files just before rocksync itself opened it.
+    pub(crate) found_closed: Option<Seal>,
+}
+
+pub(crate) enum Verdict {
+    /// The state is right as of its cursor.
+    Proven,
+    /// It is, if the WAL has no gap from this sequence number on.
+    ProvenIfLoggedAfter(u64),
+    Unproven(&'static str),
+}
+
+/// Judges `stored`, reading the whole of an unread `manifest` on the way.
+pub(crate) fn judge(
+    stored: &Position,
+    manifest: &mut Manifest,
+    now: &Evidence<'_>,
+) -> io::Result<Verdict> {
+    // Whether the database had exactly the sealed tables, and only flushed and compacted since.
+    let sealed = stored
+        .seal
+        .filter(|seal| seal.logs.is_none())
+        .map(|seal| seal.tables);
+    let mut descends = sealed == Some(TableSet::default());
+    manifest.read_edits(|tables, changes| {
+        let adds_history = |change: &Change| match change {
+            Change::Listed { oldest, .. } => *oldest <= stored.cursor,
+            other => other.is_silent(),
+        };
+        descends = Some(tables) == sealed || (descends && !changes.iter().any(adds_history));
+    })?;
+
+    if now.sequence < stored.high_water {
+        return Ok(Verdict::Unproven(
+            "the database was rolled back, restored or replaced",
+        ));
+    }
+    if stored.changing_files {
+        return Ok(Verdict::Unproven(
+            "table files were being changed when the program stopped",
+        ));
+    }
+    if let (Some(seal), Some(found)) = (stored.seal, now.found_closed) {
+        let same_logs = seal.logs.is_none() || seal.logs == found.logs;
+        return Ok(
+            match seal.tables == found.tables && same_logs && now.sequence == stored.cursor {
+                true => Verdict::Proven,
+                false => Verdict::Unproven(
+                    "the database was changed or replaced while rocksync was away",
+                ),
+            },
+        );
+    }
+    if descends {
+        return Ok(Verdict::Proven);
+    }
+    judge_unsealed(stored, manifest, now)
+}
+
+/// After a crash the files have moved on, so the proof is that nobody else has had the database.
+fn judge_unsealed(
+    stored: &Position,
+    manifest: &Manifest,
+    now: &Evidence<'_>,
+) -> io::Result<Verdict> {
+    let (Some(_), Some(floor)) = (&stored.session, stored.floor) else {
+        return Ok(Verdict::Unproven(
+            "the database's history since the last run cannot be shown",
+        ));
+    };
+    if stored.session != now.sessions.current {
+        if stored.session != now.sessions.previous {
+            return Ok(Verdict::Unproven(
+                "the database was opened or replaced while rocksync was away",
+            ));
+        }
+        if !now
+            .wal
+            .opened_above(manifest.number, stored.high_water)
+            .unwrap_or(false)
+        {
+            return Ok(Verdict::Unproven(
+                "the database may have lost writes that the state holds",
+            ));
+        }
+    }
+    let allowed_for = if manifest.number == stored.manifest {
+        stored.silent_changes
+    } else {
+        0
+    };
+    if manifest.silent_changes != allowed_for {
+        return Ok(Verdict::Unproven(
+            "table files were added or removed while rocksync was away",
+        ));
+    }
+    Ok(Verdict::ProvenIfLoggedAfter(floor))
+}
+
+/// Raises [`Position::floor`] as logs are retired.
+///
+/// A write made without the WAL is lost in a crash, though later ones survive, and nothing tells
+/// the hook that a write is of that kind. But RocksDB keeps a log until all that was written
+/// during it has been flushed, so only the writes since the oldest live log began are in doubt.
+#[derive(Default)]
+pub(crate) struct FloorTracker {
+    /// A log's number, and a sequence number that had been reached before the next log began.
+    seen: VecDeque<(u64, u64)>,
+}
+
+impl FloorTracker {
+    /// Notes that `sequence` has been reached, and gives a new floor if there is one.
+    pub(crate) fn observe(&mut self, wal: &WalDir, sequence: u64) -> Option<u64> {
+        let (oldest, newest) = wal.span()?;
+        self.seen.retain(|(log, _)| *log != newest);
+        self.seen.push_back((newest, sequence));
+        let retired = self.seen.partition_point(|(log, _)| *log < oldest);
+        self.seen
+            .drain(..retired)
+            .next_back()
+            .map(|(_, sequence)| sequence)
+    }
+}

@@ -1,0 +1,198 @@
+//! The stamps of writes that the ledger does not hold yet.
+//!
+//! After a crash the WAL or a rescan tells which rows changed, but not when. So the hook notes each
+//! stamp here before it writes, with a hash of the value by which to tell whether the write happened.
+
+use std::fs::{self, File};
+use std::io::{self, BufReader, Read, Write};
+use std::path::{Path, PathBuf};
+
+use parking_lot::Mutex;
+use rocksync_protocol::Stamp;
+use siphasher::sip::SipHasher13;
+
+use super::Origin;
+use crate::batch::{Effect, Record, Records};
+use crate::cursor::Cursor;
+use crate::state::{push_version, read_version};
+
+const DIR_NAME: &str = "stamps";
+/// The format's version is in each file's name.
+const EXTENSION: &str = "v1";
+
+pub(crate) struct Journal {
+    dir: PathBuf,
+    /// Whether an earlier run kept stamps here.
+    pub(crate) existed: bool,
+    writer: Mutex<Writer>,
+}
+
+struct Writer {
+    /// The number of the file being written. Those below it are closed.
+    number: u64,
+    file: Option<File>,
+    frame: Vec<u8>,
+    failing: bool,
+}
+
+impl Journal {
+    pub(crate) fn new(state_dir: &Path) -> Self {
+        let dir = state_dir.join(DIR_NAME);
+        let newest = files_below(&dir, u64::MAX)
+            .last()
+            .map_or(0, |(number, _)| *number);
+        // Numbers follow the clock, so they ascend even if the directory cannot be read now.
+        let number = newest.saturating_add(1).max(Stamp::now().0);
+        let writer = Writer {
+            number,
+            file: None,
+            frame: Vec::new(),
+            failing: false,
+        };
+        Self {
+            existed: dir.exists(),
+            dir,
+            writer: Mutex::new(writer),
+        }
+    }
+
+    /// Notes writes that are about to be made. A failure costs their stamps in a crash, and nothing else.
+    pub(crate) fn note<'a, R: Iterator<Item = Record<'a>>>(
+        &self,
+        writes: impl Iterator<Item = (Origin, R)>,
+    ) {
+        let writer = &mut *self.writer.lock();
+        writer.frame.clear();
+        writes.for_each(|(origin, records)| push_frame(&mut writer.frame, origin, records));
+        let outcome = self.append(writer);
+        writer.frame.shrink_to(1 << 20);
+        if let Err(error) = &outcome {
+            if !writer.failing {
+                tracing::warn!(%error, "cannot journal stamps, so a crash now would lose some; check the state's disk");
+            }
+            // Nothing can be read past a torn frame, so what follows needs a new file.
+            writer.close_file();
+        }
+        writer.failing = outcome.is_err();
+    }
+
+    fn append(&self, writer: &mut Writer) -> io::Result<()> {
+        let file = match &mut writer.file {
+            Some(file) => file,
+            closed => {
+                self.dir.parent().map_or(Ok(()), crate::state::create_dir)?;
+                fs::create_dir_all(&self.dir)?;
+                let path = self.dir.join(format!("{}.{EXTENSION}", writer.number));
+                closed.insert(File::options().create(true).append(true).open(path)?)
+            }
+        };
+        file.write_all(&writer.frame)
+    }
+
+    /// Closes the current file. The writes so far are in the files numbered below the result.
+    pub(crate) fn rotate(&self) -> u64 {
+        let mut writer = self.writer.lock();
+        writer.close_file();
+        writer.number
+    }
+
+    /// Shows `visit` the notes in the files below `end`, oldest first. A damaged file gives those before the damage.
+    pub(crate) fn replay<E>(
+        &self,
+        end: u64,
+        mut visit: impl FnMut(Origin, Record<'_>) -> Result<(), E>,
+    ) -> Result<(), E> {
+        for (_, path) in files_below(&self.dir, end) {
+            let Ok(mut file) = File::open(path).map(BufReader::new) else {
+                continue;
+            };
+            while let Some(frame) = read_frame(&mut file) {
+                let mut rest = Cursor(&frame);
+                let Some(origin) = read_origin(&mut rest) else {
+                    break;
+                };
+                Records::new(rest.0)
+                    .flatten()
+                    .try_for_each(|record| visit(origin, record))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Removes the files below `end`, whose stamps the ledger holds.
+    pub(crate) fn retire(&self, end: u64) {
+        for (_, path) in files_below(&self.dir, end) {
+            // One that stays is replayed to no effect.
+            let _ = fs::remove_file(path);
+        }
+    }
+}
+
+impl Writer {
+    fn close_file(&mut self) {
+        if self.file.take().is_some() {
+            self.number = self.number.saturating_add(1);
+        }
+    }
+}
+
+/// Whether a row with this value can be the result of a noted write.
+pub(crate) fn explains(noted: Effect<'_>, value: Option<&[u8]>) -> bool {
+    match (noted, value) {
+        (Effect::Put(hash), Some(value)) => hash == value_hash(value),
+        (Effect::Delete, None) | (Effect::Opaque, Some(_)) => true,
+        _ => false,
+    }
+}
+
+fn value_hash(value: &[u8]) -> [u8; 8] {
+    SipHasher13::new().hash(value).to_le_bytes()
+}
+
+/// A frame is a length, a CRC-32C, the origin, and batch records with a hash in place of each value.
+fn push_frame<'a>(out: &mut Vec<u8>, origin: Origin, records: impl Iterator<Item = Record<'a>>) {
+    let start = out.len();
+    out.extend([0; 8]);
+    out.push(origin.by_repair.into());
+    push_version(out, origin.version);
+    for record in records {
+        match record.effect {
+            Effect::Put(value) => Record {
+                effect: Effect::Put(&value_hash(value)),
+                ..record
+            }
+            .push_to(out),
+            _ => record.push_to(out),
+        }
+    }
+    let (header, body) = out[start..].split_at_mut(8);
+    header[..4].copy_from_slice(&(body.len() as u32).to_le_bytes());
+    header[4..].copy_from_slice(&crc32c::crc32c(body).to_le_bytes());
+}
+
+fn read_frame(file: &mut impl Read) -> Option<Vec<u8>> {
+    let mut header = [0; 8];
+    file.read_exact(&mut header).ok()?;
+    let mut header = Cursor(&header);
+    let (len, checksum) = (
+        u32::from_le_bytes(header.array()?),
+        u32::from_le_bytes(header.array()?),
+    );
+    // Grown as it is read, since the length is not yet known to be true.
+    let mut body = Vec::new();
+    file.take(len.into()).read_to_end(&mut body).ok()?;
+    (crc32c::crc32c(&body) == checksum).then_some(body)
+}
+
+fn read_origin(rest: &mut Cursor<'_>) -> Option<Origin> {
+    Some(Origin {
+        by_repair: rest.byte()? != 0,
+        version: read_version(rest)?,
+    })
+}
+
+fn files_below(dir: &Path, end: u64) -> Vec<(u64, PathBuf)> {
+    let mut files = crate::files::numbered(dir, "", &format!(".{EXTENSION}")).unwrap_or_default();
+    files.retain(|(number, _)| *number < end);
+    files
+}

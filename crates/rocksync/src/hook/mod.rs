@@ -1,0 +1,112 @@
+//! What a write does besides writing: it is queued, stamped and journalled.
+
+mod clock;
+mod journal;
+mod queue;
+
+/// The model checker swaps these for its own.
+mod sync {
+    pub(super) use std::sync::{Condvar, Mutex, MutexGuard};
+}
+
+use std::iter::once;
+
+use rocksync_protocol::Version;
+
+pub(crate) use self::clock::Clock;
+pub(crate) use self::journal::{Journal, explains};
+use crate::batch::{self, Effect, Record, Records};
+use crate::plugin::{Cut, Shared};
+use crate::updater::Command;
+
+pub(crate) type Queue = queue::Queue<Origin, Cut>;
+pub(crate) type Segment = queue::Segment<Origin>;
+pub(crate) type Closed<'a> = queue::Closed<'a, Origin, Cut>;
+
+/// Past this size a write's values are not copied, but read back by the updater.
+const COPY_LIMIT: usize = 1 << 20;
+
+/// Who made a write, and when.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Origin {
+    /// `Unstamped` where the hook keeps no versions.
+    pub(crate) version: Version,
+    /// A repair's version is kept as it is, while a local write's must pass the row's old one.
+    pub(crate) by_repair: bool,
+}
+
+/// A write that is about to be made. No cut is taken until it is finished or dropped.
+pub(crate) struct Pending<'a> {
+    ticket: queue::Ticket<'a, Origin, Cut>,
+    origin: Origin,
+}
+
+impl Pending<'_> {
+    #[inline]
+    pub(crate) fn finish(
+        mut self,
+        outcome: Result<(), rocksdb::Error>,
+    ) -> Result<(), rocksdb::Error> {
+        if outcome.is_ok() {
+            self.ticket.succeeded(self.origin);
+        }
+        outcome
+    }
+}
+
+/// The record as the queue holds it.
+#[inline]
+pub(crate) fn queued(record: Record<'_>) -> Record<'_> {
+    match record.effect {
+        Effect::Put(value) if value.len() > COPY_LIMIT => record.without_value(),
+        _ => record,
+    }
+}
+
+impl Shared {
+    #[inline]
+    pub(crate) fn begin_record(&self, record: Record<'_>) -> Pending<'_> {
+        self.begin(1, |out| queued(record).push_to(out), once(record))
+    }
+
+    #[inline]
+    pub(crate) fn begin_batch(&self, batch: &[u8]) -> Pending<'_> {
+        let (count, records) = batch::split(batch);
+        let keys = (records.len() > COPY_LIMIT)
+            .then(|| keys_only(records))
+            .flatten();
+        let fill = |out: &mut Vec<u8>| out.extend_from_slice(keys.as_deref().unwrap_or(records));
+        self.begin(count, fill, Records::new(records).flatten())
+    }
+
+    #[inline]
+    fn begin<'r>(
+        &self,
+        count: u32,
+        fill: impl FnOnce(&mut Vec<u8>),
+        records: impl Iterator<Item = Record<'r>>,
+    ) -> Pending<'_> {
+        let ticket = self.queue.enter(count, fill);
+        if ticket.made_due {
+            self.send(Command::Wake);
+        }
+        let mut origin = Origin {
+            version: Version::Unstamped,
+            by_repair: false,
+        };
+        if self.stamps_writes {
+            // Stamped inside the queue, so no repair can come between the stamp and the write.
+            origin.version = Version::At(self.clock.tick());
+            self.journal.note(once((origin, records)));
+        }
+        Pending { ticket, origin }
+    }
+}
+
+fn keys_only(records: &[u8]) -> Option<Vec<u8>> {
+    let mut keys = Vec::new();
+    for record in Records::new(records) {
+        record.ok()?.without_value().push_to(&mut keys);
+    }
+    Some(keys)
+}

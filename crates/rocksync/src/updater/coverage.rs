@@ -1,0 +1,350 @@
+//! Which families there are, under which settings, and when one must be built again.
+
+use std::time::Duration;
+
+use rocksync_protocol::{RowHasher, Stamp, Versioning};
+use rocksync_sketch::ShardedSketch;
+
+use super::family::{Coverage, Family, Resketch};
+use super::keeper::Keeper;
+use crate::database::{FamilyRef, Snapshot};
+use crate::error::Trouble;
+use crate::state::{FamilyRecord, Pass, SketchLog, Step};
+use crate::{FamilyConfig, Layout};
+
+/// The time that a TTL database appends to each stored value.
+const TTL_SUFFIX_LEN: usize = 4;
+/// RocksDB's own, under `persist_stats_to_disk`.
+const STATISTICS_FAMILY: &str = "___rocksdb_stats_history___";
+
+impl Keeper {
+    /// The family's settings: those given, or else for a command those that its service left in the state.
+    fn settings(&self, record: &FamilyRecord, sketch: Option<&ShardedSketch>) -> FamilyConfig {
+        let shared = &self.shared;
+        let mut config = shared
+            .config
+            .given_for(&record.name)
+            .cloned()
+            .unwrap_or_default();
+        if shared.config.given_for(&record.name).is_none() && shared.mode.adopts_settings() {
+            config.left_out = record.left_out;
+            config.layout = sketch.map_or(config.layout, Layout::of);
+            if record.stamped {
+                config.tombstone_grace = Duration::from_micros(record.tombstone_grace_micros);
+            }
+            config.versioning = match (record.stamps_writes, record.stamps_from_values) {
+                (_, true) => Versioning::Value,
+                (true, _) => Versioning::Clock,
+                _ => Versioning::None,
+            };
+            if shared.ttl_families.contains(&record.name) {
+                config = config.value_part("without the TTL suffix", |value| {
+                    &value[..value.len().saturating_sub(TTL_SUFFIX_LEN)]
+                });
+            }
+        }
+        config.left_out |= record.name == STATISTICS_FAMILY;
+        if let Some(layout) = shared.layouts.lock().get(&record.name) {
+            config.layout = layout.clone();
+        }
+        config
+    }
+
+    /// Takes in a stored family, and starts whatever its settings call for.
+    pub(super) fn restore_family(
+        &mut self,
+        id: u32,
+        record: FamilyRecord,
+        sketch_log: SketchLog,
+        sketch: Option<ShardedSketch>,
+    ) -> Result<(), Trouble> {
+        let config = self.settings(&record, sketch.as_ref());
+        let other_rules = record.rules != config.rules();
+        let is_foreign = other_rules
+            && !record.rules.is_empty()
+            && self.shared.mode.adopts_settings()
+            && self.shared.config.given_for(&record.name).is_none();
+        let other_stamps = config.versioning == Versioning::Value && !record.stamps_from_values;
+        // A command has no time to wait for a scrub.
+        let has_drifted = record.drifted && self.shared.mode.adopts_settings();
+        let mut family = Family::new(id, record.clone(), config);
+        (family.stored_record, family.sketch_log, family.sketch) =
+            (Some(record), sketch_log, sketch);
+        if is_foreign {
+            family.coverage = Coverage::Foreign;
+        } else {
+            family.record_settings();
+            if family.sketch.as_ref().map(Layout::of).as_ref() != Some(&family.config.layout) {
+                family.set_sketch(None);
+                family.start_resketch(&self.shared.config.registry)?;
+            }
+        }
+        self.families.insert(id, family);
+
+        if !is_foreign && (other_rules || other_stamps) {
+            self.rebuild(id, "its settings have changed")?;
+        } else if has_drifted {
+            self.rebuild(id, "some of its table files were removed")?;
+        }
+        Ok(())
+    }
+
+    /// Brings the families into line with the database's.
+    pub(super) fn refresh_families(&mut self, snapshot: &Snapshot) -> Result<(), Trouble> {
+        let current = &self.following.manifest.families;
+        for (_, family) in self.families.extract_if(.., |id, family| {
+            current.get(id) != Some(&family.record.name)
+        }) {
+            self.checkpoint.retired.push(family.record.ledger);
+            if let Some(Pass {
+                step: Step::Carry { ledger, .. },
+                ..
+            }) = family.record.pass
+            {
+                self.checkpoint.retired.push(ledger);
+            }
+            self.dropped.push(family);
+        }
+        let is_new = |(id, _): &(&u32, &String)| !self.families.contains_key(id);
+        for (id, name) in current
+            .iter()
+            .filter(is_new)
+            .map(|(id, name)| (*id, name.clone()))
+            .collect::<Vec<_>>()
+        {
+            self.add_family(id, name)?;
+        }
+
+        let mut uncovered = Vec::new();
+        for (&id, family) in self
+            .families
+            .iter_mut()
+            .filter(|(_, family)| family.coverage != Coverage::Foreign)
+        {
+            let is_covered = !family.config.left_out && snapshot.database().has(&family.reference);
+            if !is_covered && family.coverage == Coverage::Covered {
+                uncovered.push(id);
+            }
+            family.coverage = if is_covered {
+                Coverage::Covered
+            } else {
+                Coverage::LeftOut
+            };
+        }
+        uncovered
+            .into_iter()
+            .try_for_each(|id| self.rebuild(id, "it was left out for a time"))
+    }
+
+    fn add_family(&mut self, id: u32, name: String) -> Result<(), Trouble> {
+        let record = FamilyRecord {
+            name,
+            ..FamilyRecord::default()
+        };
+        let config = self.settings(&record, None);
+        let mut family = Family::new(id, record, config);
+        family.record_settings();
+        let is_lost = self.lost_stamps && family.record.stamped;
+        if is_lost {
+            tracing::warn!(
+                family = family.record.name,
+                "its stamps and tombstones are lost; mirror it from a replica that has them"
+            );
+            family.record.lost_stamps = true;
+            family.record.horizon = Some(self.shared.clock.tick().0);
+        }
+        let reason = self
+            .following
+            .doubt
+            .clone()
+            .unwrap_or_else(|| "it is new to rocksync".into());
+        family.record.pass = Some(Pass {
+            first: !is_lost,
+            ..Pass::rebuild(reason, false)
+        });
+        self.start_ledger(&mut family)?;
+        self.families.insert(id, family);
+        Ok(())
+    }
+
+    fn start_ledger(&mut self, family: &mut Family) -> Result<(), Trouble> {
+        family.record.ledger = self.checkpoint.next_ledger;
+        self.checkpoint.next_ledger = self.checkpoint.next_ledger.wrapping_add(1);
+        family.set_sketch(Some(
+            family
+                .config
+                .layout
+                .empty_sketch(&self.shared.config.registry)?,
+        ));
+        family.only_scanned = true;
+        Ok(())
+    }
+
+    /// Stops trusting a family's ledger until every row has been read again.
+    pub(super) fn rebuild(&mut self, id: u32, reason: &str) -> Result<(), Trouble> {
+        let Some(mut family) = self.families.remove(&id) else {
+            return Ok(());
+        };
+        family.followed_since = self.shared.next_cut();
+        let old = family.record.pass.take();
+        let has_not_begun = family.only_scanned
+            && matches!(
+                old,
+                Some(Pass {
+                    step: Step::Scan { from: None },
+                    ..
+                })
+            );
+        if family.coverage == Coverage::Covered
+            && old.as_ref().is_none_or(|pass| pass.rebuild.is_none())
+        {
+            tracing::warn!(family = family.record.name, reason, "rebuilding");
+        }
+        family.record.pass = match old {
+            Some(pass) if has_not_begun => Some(pass),
+            Some(
+                pass @ Pass {
+                    step: Step::Carry { .. },
+                    ..
+                },
+            ) => Some(Pass {
+                sweeps: true,
+                ..pass
+            }),
+            _ if family.record.stamped => {
+                family.only_scanned = false;
+                Some(Pass {
+                    first: old.is_some_and(|pass| pass.first),
+                    ..Pass::rebuild(reason.into(), true)
+                })
+            }
+            // With no stamps to keep, filling a new ledger is several times quicker than mending the old.
+            _ => {
+                self.checkpoint.retired.push(family.record.ledger);
+                self.start_ledger(&mut family)?;
+                Some(Pass::rebuild(reason.into(), false))
+            }
+        };
+        self.families.insert(id, family);
+        Ok(())
+    }
+
+    pub(super) fn rebuild_all(&mut self, reason: &str) -> Result<(), Trouble> {
+        self.families
+            .keys()
+            .copied()
+            .collect::<Vec<_>>()
+            .into_iter()
+            .try_for_each(|id| self.rebuild(id, reason))
+    }
+
+    /// Under another hash key every entry moves, so each family gets a new ledger and its stamps are carried over.
+    pub(super) fn change_hash_key(&mut self, hash_key: [u8; 32]) -> Result<(), Trouble> {
+        let old_key = std::mem::replace(&mut self.checkpoint.hash_key, hash_key);
+        if old_key == hash_key {
+            return Ok(());
+        }
+        self.hasher = RowHasher::new(&hash_key);
+        for (id, mut family) in std::mem::take(&mut self.families) {
+            let mut pass = Pass::rebuild("the hash key has changed".into(), false);
+            let mut source = (family.record.ledger, old_key);
+            // Of two ledgers, the one that was still being carried from has most of the stamps.
+            if let Some(Pass {
+                step: Step::Carry {
+                    ledger, hash_key, ..
+                },
+                ..
+            }) = family.record.pass
+            {
+                self.checkpoint
+                    .retired
+                    .push(std::mem::replace(&mut source, (ledger, hash_key)).0);
+            }
+            self.start_ledger(&mut family)?;
+            if family.record.stamped {
+                pass.step = Step::Carry {
+                    ledger: source.0,
+                    hash_key: source.1,
+                    from: Default::default(),
+                };
+                family.only_scanned = false;
+            } else {
+                self.checkpoint.retired.push(source.0);
+            }
+            family.record.pass = Some(pass);
+            self.families.insert(id, family);
+        }
+        Ok(())
+    }
+}
+
+impl Pass {
+    fn rebuild(reason: String, sweeps: bool) -> Self {
+        Self {
+            rebuild: Some(reason),
+            sweeps,
+            ..Self::scrub()
+        }
+    }
+
+    pub(super) fn scrub() -> Self {
+        Self {
+            rebuild: None,
+            step: Step::Scan { from: None },
+            sweeps: true,
+            first: false,
+            clears_drift: true,
+        }
+    }
+}
+
+impl Family {
+    fn new(id: u32, mut record: FamilyRecord, config: FamilyConfig) -> Self {
+        // A clock that was set back must not put the next scrub off.
+        record.scrubbed_at = record.scrubbed_at.min(Stamp::now().0);
+        Self {
+            reference: FamilyRef {
+                id,
+                name: record.name.clone(),
+            },
+            config,
+            coverage: Coverage::Covered,
+            record,
+            stored_record: None,
+            sketch: None,
+            sketch_log: SketchLog::default(),
+            sketch_replaced: false,
+            resketch: None,
+            only_scanned: false,
+            followed_since: 0,
+            deleted_span: None,
+            urgent: false,
+            mended: 0,
+        }
+    }
+
+    fn record_settings(&mut self) {
+        let (record, config) = (&mut self.record, &self.config);
+        record.left_out = config.left_out;
+        record.rules = config.rules();
+        record.stamped |= config.keeps_versions();
+        record.stamps_writes = config.keeps_versions();
+        record.stamps_from_values = config.versioning == Versioning::Value;
+        record.tombstone_grace_micros = config
+            .tombstone_grace
+            .as_micros()
+            .try_into()
+            .unwrap_or(u64::MAX);
+    }
+
+    pub(super) fn start_resketch(
+        &mut self,
+        registry: &rocksync_sketch::Registry,
+    ) -> Result<(), Trouble> {
+        self.resketch = Some(Resketch {
+            sketch: self.config.layout.empty_sketch(registry)?,
+            below: 0,
+        });
+        Ok(())
+    }
+}

@@ -1,0 +1,311 @@
+//! Moves the ledger from one cut to the next.
+//!
+//! Every write takes sequence numbers. If the queued writes took all that were used between two
+//! cuts, the queue tells the whole story. If not, the WAL may; and if it has a gap, only a rescan can.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::family::{Coverage, Family};
+use super::keeper::{Keeper, Point};
+use crate::database::Snapshot;
+use crate::error::Trouble;
+use crate::files::{Change, Manifest};
+use crate::history::FloorTracker;
+use crate::hook::Segment;
+use crate::plugin::{Cut, Mode, Shared};
+
+/// Tracking the floor lists a directory, so it is not done at every fold.
+const FLOOR_INTERVAL: Duration = Duration::from_secs(1);
+const UNLOGGED: &str = "some writes passed the hook and are not in the WAL";
+
+pub(super) struct Following {
+    pub(super) manifest: Manifest,
+    /// What the MANIFEST has said that is not yet allowed for.
+    pub(super) changes: Vec<Change>,
+    /// Why the ledger cannot be trusted as of its cursor.
+    pub(super) doubt: Option<String>,
+    /// Where the WAL must be read from, if that is before the cursor.
+    pub(super) log_resumes_after: Option<u64>,
+    /// From this sequence number on, every write is known to have been logged.
+    pub(super) logged_after: Option<u64>,
+    /// Whether the ledger stays at its cut until the rebuilds there are done.
+    held_back: bool,
+    floor: FloorTracker,
+    floor_tracked: Option<(Instant, u64)>,
+}
+
+impl Following {
+    pub(super) fn new(shared: &Shared) -> Result<Self, Trouble> {
+        Ok(Self {
+            manifest: Manifest::read(&shared.path).map_err(Trouble::of_database)?,
+            changes: Vec::new(),
+            doubt: None,
+            log_resumes_after: None,
+            logged_after: None,
+            held_back: false,
+            floor: FloorTracker::default(),
+            floor_tracked: None,
+        })
+    }
+
+    /// Reads on in the MANIFEST, and says whether it told of any change.
+    pub(super) fn poll(&mut self) -> Result<bool, Trouble> {
+        let changes = self.manifest.poll().map_err(Trouble::of_database)?;
+        self.changes.extend(&changes);
+        Ok(!changes.is_empty())
+    }
+}
+
+impl Keeper {
+    /// Folds in every write so far, unless a rebuild must finish first.
+    pub(super) fn catch_up(&mut self) -> Result<(), Trouble> {
+        if matches!(self.shared.mode, Mode::Secondary(_)) && self.is_rebuilding() {
+            return Ok(());
+        }
+        self.take_cut()?;
+        // Cuts taken for held views go first. Those that come meanwhile wait for the next turn.
+        let mut left = self.shared.queue.sealed_len();
+        while left > 0
+            && let Some((segment, cut)) = self.shared.queue.pop()
+        {
+            self.fold(segment, cut)?;
+            left -= 1;
+        }
+        self.forget_recent()
+    }
+
+    pub(super) fn take_cut(&mut self) -> Result<(), Trouble> {
+        match &self.shared.mode {
+            Mode::Secondary(secondary) => {
+                let database =
+                    super::secondary::advance(secondary, &mut self.following, self.at.is_none())?;
+                self.shared.database.replace(database);
+            }
+            // A family made past the hook could have options under which a snapshot cannot be taken.
+            _ if self.following.poll()? && self.following.changes.contains(&Change::Families) => {
+                self.shared.check_options()?
+            }
+            _ => {}
+        }
+        self.shared.cut(None)
+    }
+
+    pub(super) fn is_rebuilding(&self) -> bool {
+        self.families.values().any(Family::is_rebuilding)
+    }
+
+    pub(super) fn fold(&mut self, segment: Segment, cut: Cut) -> Result<(), Trouble> {
+        let shared = Arc::clone(&self.shared);
+        let mut room = Room {
+            shared: &shared,
+            cost: segment.cost,
+        };
+        let advanced = self.advance(&segment, &cut, &mut room)?;
+        drop(room);
+        shared.queue.recycle(segment);
+        if advanced {
+            if self.keeps_stamps() || shared.stamps_writes {
+                self.retire_journal(&cut);
+            }
+            self.at = Some(Point {
+                cut: cut.number,
+                snapshot: cut.snapshot,
+            });
+        }
+        match cut.hold {
+            Some(hold) if advanced => self.serve_hold(hold),
+            _ => Ok(()),
+        }
+    }
+
+    /// Says whether the ledger is now at `cut`.
+    fn advance(
+        &mut self,
+        segment: &Segment,
+        cut: &Cut,
+        room: &mut Room<'_>,
+    ) -> Result<bool, Trouble> {
+        let sequence = cut.snapshot.rows().sequence();
+        let _span =
+            tracing::debug_span!("update", sequence, writes = segment.writes.len()).entered();
+        if self.following.held_back && self.at.is_some() && self.is_rebuilding() {
+            return Ok(false);
+        }
+        self.following.held_back = false;
+        match self.shared.mode {
+            Mode::Secondary(_) => self.check_flushes_were_logged(&cut.snapshot)?,
+            Mode::ReadOnly { .. }
+                if self.following.poll()? || !self.following.changes.is_empty() =>
+            {
+                return Err(Trouble::Passing(
+                    "a program opened the database while it was being read; run the command again"
+                        .into(),
+                ));
+            }
+            _ => self.following.poll().map(drop)?,
+        }
+        self.refresh_families(&cut.snapshot)?;
+        self.track_floor(sequence);
+        let ingested = self.absorb_changes(sequence)?;
+
+        let position = &mut self.checkpoint.position;
+        position.high_water = sequence;
+        let is_sure = self.following.doubt.is_none() && self.following.log_resumes_after.is_none();
+        let is_told = is_sure && position.cursor + segment.sequences + ingested == sequence;
+        if is_told {
+            if self.at.is_none() {
+                self.replay_journal(cut)?;
+            }
+            return self
+                .fold_queued(segment, &cut.snapshot, room)
+                .map(|()| true);
+        }
+
+        let commits = self.checkpoint.commits;
+        if self.following.doubt.is_none() && self.fold_logged(cut)? {
+            return Ok(true);
+        }
+        // Starting again at each gap could go on for ever, so a rebuild first gives its view at the old cut.
+        if self.is_rebuilding()
+            && self.at.is_some()
+            && self.checkpoint.commits == commits
+            && !self.keeps_stamps()
+        {
+            self.following.held_back = true;
+            return Ok(false);
+        }
+        self.start_over(cut).map(|()| true)
+    }
+
+    fn start_over(&mut self, cut: &Cut) -> Result<(), Trouble> {
+        let doubt = self.following.doubt.take();
+        if doubt.is_none() {
+            self.shared.note_log_gap();
+        }
+        self.rebuild_all(doubt.as_deref().unwrap_or(UNLOGGED))?;
+        self.families
+            .values_mut()
+            .for_each(|family| family.followed_since = cut.number);
+        self.replay_journal(cut)?;
+        (
+            self.following.log_resumes_after,
+            self.following.logged_after,
+        ) = (None, None);
+        self.reach(&cut.snapshot);
+        self.save()
+    }
+
+    /// Moves the cursor to `snapshot`, with the next commit.
+    pub(super) fn reach(&mut self, snapshot: &Snapshot) {
+        let position = &mut self.checkpoint.position;
+        position.cursor = snapshot.rows().sequence();
+        self.following.logged_after.get_or_insert(position.cursor);
+        // A secondary never sees a write that its primary could lose out of order.
+        if matches!(self.shared.mode, Mode::Secondary(_)) {
+            position.floor = Some(position.cursor);
+        }
+    }
+
+    /// Allows for the MANIFEST's changes up to `sequence`, and gives how many sequence numbers ingestions took.
+    pub(super) fn absorb_changes(&mut self, sequence: u64) -> Result<u64, Trouble> {
+        let (mut taken, mut later) = (BTreeSet::new(), Vec::new());
+        for change in std::mem::take(&mut self.following.changes) {
+            match change {
+                Change::Ingested { sequence: at, .. } if at > sequence => later.push(change),
+                Change::Ingested {
+                    family,
+                    sequence: at,
+                } => {
+                    taken.extend(Some(at).filter(|at| *at > self.checkpoint.position.cursor));
+                    self.rebuild(family, "a file was ingested")?;
+                }
+                Change::Removed { family } if matches!(self.shared.mode, Mode::Secondary(_)) => {
+                    self.rebuild(family, "some of its table files were removed")?;
+                }
+                // Most often a compaction had nothing left to write, so the family stays ready while it is scrubbed.
+                Change::Removed { family } => self
+                    .families
+                    .get_mut(&family)
+                    .into_iter()
+                    .for_each(Family::note_drift),
+                Change::Families | Change::Listed { .. } => {}
+            }
+        }
+        let (position, manifest) = (&mut self.checkpoint.position, &self.following.manifest);
+        position.manifest = manifest.number;
+        position.silent_changes = manifest.silent_changes.saturating_sub(later.len() as u64);
+        self.following.changes = later;
+        Ok(taken.len() as u64)
+    }
+
+    fn track_floor(&mut self, sequence: u64) {
+        let following = &mut self.following;
+        let flushed = following
+            .changes
+            .iter()
+            .any(|change| matches!(change, Change::Listed { .. }));
+        let is_due = following
+            .floor_tracked
+            .is_none_or(|(at, last)| last != sequence && at.elapsed() >= FLOOR_INTERVAL);
+        if flushed || is_due {
+            following.floor_tracked = Some((Instant::now(), sequence));
+            let position = &mut self.checkpoint.position;
+            // Recovery reads the WAL from the floor, so it may not pass the cursor.
+            let floor = following
+                .floor
+                .observe(&self.shared.wal, sequence)
+                .map(|floor| floor.min(position.cursor));
+            position.floor = position.floor.max(floor);
+        }
+    }
+
+    /// Whether writes to this family are to be folded in. One whose rules are not known is marked for its service to rebuild.
+    #[inline]
+    pub(super) fn takes_writes(&mut self, id: u32) -> Result<bool, Trouble> {
+        let Some(family) = self.families.get_mut(&id) else {
+            return Ok(false);
+        };
+        match family.coverage {
+            Coverage::Covered => family.only_scanned = false,
+            Coverage::Foreign if !family.only_scanned => {
+                self.rebuild(id, "it was written while its service was away")?
+            }
+            _ => {}
+        }
+        Ok(self
+            .families
+            .get(&id)
+            .is_some_and(|family| family.coverage == Coverage::Covered))
+    }
+}
+
+impl Family {
+    fn note_drift(&mut self) {
+        self.record.drifted = true;
+        if let Some(pass) = &mut self.record.pass {
+            pass.clears_drift = false;
+        }
+    }
+}
+
+/// A segment's share of the queue, which is given back as its fold gets on, and whatever becomes of it.
+pub(super) struct Room<'a> {
+    shared: &'a Shared,
+    cost: usize,
+}
+
+impl Room<'_> {
+    pub(super) fn release(&mut self, cost: usize) {
+        let cost = cost.min(self.cost);
+        self.cost -= cost;
+        self.shared.queue.release(cost);
+    }
+}
+
+impl Drop for Room<'_> {
+    fn drop(&mut self) {
+        self.release(self.cost);
+    }
+}

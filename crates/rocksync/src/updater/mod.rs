@@ -1,0 +1,341 @@
+//! The one thread that changes the state.
+//!
+//! One invariant carries everything: the sketch is the sum of the ledger. One idempotent step keeps
+//! the ledger true, [`family::Family::reconcile`], and the queue, the WAL and the scrub only supply its keys.
+
+mod coverage;
+mod family;
+mod follow;
+mod keeper;
+mod lifecycle;
+mod logged;
+mod publish;
+mod queued;
+mod repair;
+mod requests;
+mod schedule;
+mod scrub;
+mod secondary;
+mod stamping;
+mod touches;
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use crossbeam::channel::Receiver;
+use rocksync_protocol::{Error, FamilyStatus, Readiness};
+
+use self::keeper::Keeper;
+pub(crate) use self::repair::RepairJob;
+use self::requests::Waiting;
+pub(crate) use self::requests::{Command, Reply, Request};
+use self::schedule::{Job, Schedule};
+use crate::error::Trouble;
+use crate::files::Manifest;
+use crate::plugin::{Published, Shared};
+use crate::state::Ledger;
+
+const FIRST_RETRY: Duration = Duration::from_millis(100);
+const LAST_RETRY: Duration = Duration::from_secs(10);
+/// Bounds every wait, so that no setting can overflow an instant.
+const LONGEST_WAIT: Duration = Duration::from_secs(3600);
+/// How often a request's turn is tried again at once, after damage or a restart of the followed program.
+const IMMEDIATE_RETRIES: usize = 3;
+
+pub(crate) struct Updater {
+    shared: Arc<Shared>,
+    commands: Receiver<Command>,
+    /// `None` until the state is open, and after any trouble.
+    keeper: Option<Keeper>,
+    schedule: Schedule,
+    waiting: Vec<Waiting>,
+    /// Why the state on disk must be thrown away.
+    damage: Option<String>,
+    /// What went wrong last, and how long to wait before trying again.
+    trouble: Option<(String, Duration)>,
+    next_turn: Instant,
+}
+
+impl Updater {
+    pub(crate) fn new(shared: Arc<Shared>, commands: Receiver<Command>) -> Self {
+        let (schedule, next_turn) = (Schedule::new(), Instant::now());
+        Self {
+            shared,
+            commands,
+            keeper: None,
+            schedule,
+            waiting: Vec::new(),
+            damage: None,
+            trouble: None,
+            next_turn,
+        }
+    }
+
+    /// Works until it is told to stop.
+    pub(crate) fn run(mut self) -> Self {
+        loop {
+            let deadlines = self
+                .waiting
+                .iter()
+                .filter_map(|waiting| waiting.request.deadline());
+            let mut wake_at = deadlines
+                .chain(self.next_job().map(|job| job.starts))
+                .fold(self.next_turn, Instant::min);
+            if self.is_behind()
+                && self
+                    .keeper
+                    .as_ref()
+                    .is_some_and(|keeper| !keeper.is_rebuilding())
+            {
+                wake_at = Instant::now();
+            }
+            let first = self.commands.recv_deadline(wake_at).ok();
+            for command in first.into_iter().chain(self.commands.clone().try_iter()) {
+                match command {
+                    Command::Wake => {}
+                    Command::Request(request) => self.waiting.push(Waiting {
+                        request,
+                        cut: self.shared.next_cut(),
+                        begun: false,
+                    }),
+                    Command::Damaged(cause) => self.give_up(Trouble::Damaged(cause)),
+                    Command::Stop => return self,
+                }
+            }
+            if self.keeper.is_some() || !self.waiting.is_empty() || Instant::now() >= self.next_turn
+            {
+                self.guarded(Self::turn);
+            } else {
+                self.discard_queue();
+            }
+            self.publish();
+        }
+    }
+
+    fn next_job(&self) -> Option<Job> {
+        self.schedule.next(self.keeper.as_ref()?, |name| {
+            self.waiting
+                .iter()
+                .any(|waiting| waiting.request.waits_for(name))
+        })
+    }
+
+    /// Whether a request needs a later cut than the ledger's.
+    fn is_behind(&self) -> bool {
+        let at = self
+            .keeper
+            .as_ref()
+            .and_then(|keeper| keeper.at.as_ref())
+            .map_or(0, |at| at.cut);
+        self.waiting.iter().any(|waiting| waiting.cut > at)
+    }
+
+    fn open(&mut self) -> Result<&mut Keeper, Trouble> {
+        let keeper = match self.keeper.take() {
+            Some(keeper) => keeper,
+            None => {
+                if self.damage.is_some() {
+                    Ledger::destroy(&self.shared.state_dir)?;
+                }
+                self.shared.check_options()?;
+                let keeper = Keeper::open(&self.shared, self.damage.as_deref())?;
+                self.damage = None;
+                keeper
+            }
+        };
+        Ok(self.keeper.insert(keeper))
+    }
+
+    /// Folds if that is due, answers what it can, and does one slice of background work.
+    fn turn(&mut self) -> Result<(), Trouble> {
+        self.open()?;
+        if self.is_behind() || self.shared.queue.wants_folding() || Instant::now() >= self.next_turn
+        {
+            self.next_turn = Instant::now() + self.shared.config.linger.min(LONGEST_WAIT);
+            self.open()?.catch_up()?;
+        }
+        self.serve()?;
+        if let Some(job) = self.next_job().filter(|job| job.starts <= Instant::now()) {
+            self.publish();
+            self.keeper
+                .as_mut()
+                .map_or(Ok(()), |keeper| self.schedule.run(keeper, job))?;
+            self.serve()?;
+        }
+        // Trouble in a rebuild comes back with its next slice, so it is over only when none is left.
+        if self
+            .keeper
+            .as_ref()
+            .is_some_and(|keeper| !keeper.is_rebuilding())
+            && self.trouble.take().is_some()
+        {
+            tracing::info!("upkeep works again");
+        }
+        Ok(())
+    }
+
+    fn serve(&mut self) -> Result<(), Trouble> {
+        let mut position = 0;
+        if !self.waiting.is_empty() {
+            // So that whoever has an answer finds a status that is at least as new.
+            self.publish();
+        }
+        while let (Some(keeper), Some(waiting)) = (&mut self.keeper, self.waiting.get_mut(position))
+        {
+            if keeper.serve(waiting)? {
+                self.waiting.remove(position);
+            } else {
+                position += 1;
+            }
+        }
+        Ok(())
+    }
+
+    /// Runs a step that may fail or panic, and degrades if it does.
+    fn guarded(&mut self, step: impl Fn(&mut Self) -> Result<(), Trouble>) {
+        for attempt in 1.. {
+            let trouble = match catch_unwind(AssertUnwindSafe(|| step(self))) {
+                Ok(Ok(())) => return,
+                Ok(Err(trouble)) => trouble,
+                Err(panic) => {
+                    let message = panic
+                        .downcast_ref::<String>()
+                        .map(String::as_str)
+                        .or(panic.downcast_ref::<&str>().copied());
+                    Trouble::Passing(format!(
+                        "the updater panicked ({}); check the family's functions and scheme",
+                        message.unwrap_or("no message")
+                    ))
+                }
+            };
+            // A repair is not tried twice, since some of it may have been written.
+            let is_repairing = self
+                .waiting
+                .iter()
+                .any(|waiting| matches!(waiting.request, Request::Repair { .. }));
+            let may_pass_at_once = !matches!(trouble, Trouble::Passing(_))
+                && attempt <= IMMEDIATE_RETRIES
+                && !is_repairing;
+            let cause = trouble.to_string();
+            self.give_up(trouble);
+            if !may_pass_at_once {
+                return self.degrade(cause);
+            }
+        }
+    }
+
+    /// Closes the state, to be opened again from disk.
+    fn give_up(&mut self, trouble: Trouble) {
+        if let Trouble::Damaged(_) = trouble {
+            tracing::warn!("{trouble}, so it is built again");
+            self.damage = Some(trouble.to_string());
+        }
+        self.shared.revoke_views();
+        self.keeper = None;
+        self.next_turn = Instant::now();
+        self.waiting
+            .iter_mut()
+            .for_each(|waiting| waiting.begun = false);
+        self.discard_queue();
+    }
+
+    fn degrade(&mut self, cause: String) {
+        let last = self.trouble.take();
+        if last.as_ref().is_none_or(|(last, _)| *last != cause) {
+            tracing::error!(
+                cause,
+                "upkeep has stopped: writes go on, and exports fail until it heals"
+            );
+        }
+        let wait = last.map_or(FIRST_RETRY, |(_, wait)| LAST_RETRY.min(wait * 2));
+        self.next_turn = Instant::now() + wait;
+        self.trouble = Some((cause.clone(), wait));
+        self.publish();
+        self.waiting
+            .drain(..)
+            .for_each(|waiting| waiting.request.fail(Error::NotReady(cause.clone())));
+    }
+
+    /// Lets writers go on unqueued. The WAL or a rescan finds their rows later.
+    fn discard_queue(&self) {
+        self.shared.queue.bypass();
+        self.shared.discard_cuts();
+    }
+
+    fn publish(&self) {
+        let published = match (&self.keeper, &self.trouble) {
+            (Some(keeper), _) => Published {
+                cursor: keeper.checkpoint.position.cursor,
+                families: keeper.family_statuses(),
+                warnings: keeper.warnings(),
+            },
+            (None, trouble) => self.degraded_status(
+                trouble
+                    .as_ref()
+                    .map_or("the state is being opened again", |(cause, _)| cause),
+            ),
+        };
+        self.shared.publish(published);
+        publish::record_metrics(&self.shared.status());
+    }
+
+    fn degraded_status(&self, cause: &str) -> Published {
+        let mut published = self
+            .shared
+            .published()
+            .map(Arc::unwrap_or_clone)
+            .unwrap_or_default();
+        if published.families.is_empty() {
+            let names = Manifest::read(&self.shared.path)
+                .map(|manifest| manifest.families)
+                .unwrap_or_default();
+            published.families.extend(names.into_values().map(|name| {
+                let mut status = FamilyStatus::default();
+                status.name = name;
+                status
+            }));
+        }
+        published
+            .families
+            .iter_mut()
+            .for_each(|family| family.readiness = Readiness::Degraded(cause.to_owned()));
+        Published {
+            warnings: vec![format!("upkeep has stopped: {cause}")],
+            ..published
+        }
+    }
+
+    /// Catches up and lets go of the database, so that its owner can change or close it.
+    /// With `to_seal`, says whether the state may be sealed once the database has closed.
+    pub(crate) fn release_database(&mut self, to_seal: bool) -> bool {
+        let may_seal = std::cell::Cell::new(false);
+        if self.trouble.is_none() {
+            self.guarded(|updater| match to_seal {
+                true => updater
+                    .open()?
+                    .prepare_seal()
+                    .map(|is_ready| may_seal.set(is_ready)),
+                false => updater.open()?.catch_up(),
+            });
+        }
+        self.shared.revoke_views();
+        if let Some(keeper) = &mut self.keeper {
+            keeper.at = None;
+        }
+        self.shared.discard_cuts();
+        may_seal.get()
+    }
+
+    /// Ends every request that is waiting, and gives what seals the state.
+    pub(crate) fn into_sealer(self) -> Box<dyn FnOnce() + Send + Sync> {
+        let keeper = self.keeper;
+        Box::new(move || {
+            if let Some(Err(trouble)) = keeper.map(Keeper::seal) {
+                tracing::warn!(
+                    "the state was not sealed, so the next run may rebuild it: {trouble}"
+                );
+            }
+        })
+    }
+}

@@ -1,0 +1,164 @@
+//! What the updater shows to others: views, status and metrics.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use rocksync_protocol::{Error, FamilyStatus, FamilyView, Readiness, Stamp, ViewRequest};
+
+use super::family::{Coverage, Family};
+use super::keeper::Keeper;
+use crate::Layout;
+use crate::error::Trouble;
+use crate::held::Hold;
+use crate::plugin::Mode;
+use crate::state::LedgerSnapshot;
+use crate::view::{Pins, View, ViewedFamily};
+
+/// A held view belongs to one cut, so it waits only for rebuilds that are nearly instant, like a new family's.
+const HOLD_PATIENCE: Duration = Duration::from_millis(200);
+const HOLD_SLICE_BYTES: u64 = 1 << 20;
+
+pub(super) fn asks_for(request: &ViewRequest, name: &str) -> bool {
+    request.families.is_empty() || request.families.iter().any(|family| family == name)
+}
+
+impl Keeper {
+    /// The view at the current cut, or `NotReady` if there may be one later.
+    pub(super) fn view(&self, request: &ViewRequest) -> Result<View, Error> {
+        let at = self
+            .at
+            .as_ref()
+            .ok_or_else(|| Error::NotReady("the state is being opened".into()))?;
+        let mut asked: Vec<&Family> = self
+            .families
+            .values()
+            .filter(|family| asks_for(request, &family.record.name))
+            .collect();
+        asked.sort_by_key(|family| &family.record.name);
+        let (mut families, mut viewed, mut left_out) = (Vec::new(), Vec::new(), Vec::new());
+        for family in asked {
+            let (name, record) = (&family.record.name, &family.record);
+            match (family.coverage, family.readiness(), &family.sketch) {
+                (Coverage::Foreign, ..) => {
+                    return Err(Error::Store(format!(
+                        "family {name:?} is kept under its service's own rules ({}); use the service's URL, or name another state directory",
+                        record.rules
+                    )));
+                }
+                (Coverage::Covered, Readiness::Building(reason), _) => {
+                    return Err(Error::NotReady(format!(
+                        "family {name:?} is being built because {reason}; try again later"
+                    )));
+                }
+                // One that was dropped during the last fold read as empty there.
+                (Coverage::Covered, _, Some(sketch))
+                    if at.snapshot.database().has(&family.reference) =>
+                {
+                    let mut view = FamilyView::new(name, sketch.clone());
+                    (view.rules, view.versioning, view.horizon) = (
+                        record.rules.clone(),
+                        family.versioning(),
+                        record.horizon.map(Stamp),
+                    );
+                    families.push(view);
+                    viewed.push(ViewedFamily {
+                        reference: family.reference.clone(),
+                        ledger: record.ledger,
+                        config: family.config.clone(),
+                    });
+                }
+                _ => left_out.push(name.clone()),
+            }
+        }
+        let pins = Pins {
+            ledger: LedgerSnapshot::take(Arc::clone(&self.ledger)),
+            snapshot: Arc::clone(&at.snapshot),
+        };
+        Ok(View {
+            shared: Arc::clone(&self.shared),
+            pins: self.shared.lease(pins),
+            cut: at.cut,
+            taken_at: self.shared.clock.tick(),
+            hasher: self.hasher.clone(),
+            repair_token: request.for_repair.then(|| Arc::clone(&self.repair_views)),
+            families,
+            viewed,
+            left_out,
+        })
+    }
+
+    pub(super) fn serve_hold(&mut self, hold: Hold) -> Result<(), Trouble> {
+        let started = Instant::now();
+        while started.elapsed() < HOLD_PATIENCE
+            && let Some(family) = self.families.values().find(|family| family.is_rebuilding())
+        {
+            self.run_slice(family.reference.id, HOLD_SLICE_BYTES)?;
+        }
+        let mut request = ViewRequest::default();
+        request.for_repair = self.shared.check_writable().is_ok();
+        hold.fulfil(self.view(&request));
+        Ok(())
+    }
+
+    pub(super) fn family_statuses(&self) -> Vec<FamilyStatus> {
+        let mut statuses = Vec::new();
+        for family in self
+            .families
+            .values()
+            .filter(|family| family.coverage != Coverage::LeftOut)
+        {
+            let layout = family
+                .sketch
+                .as_ref()
+                .map_or_else(|| family.config.layout.clone(), Layout::of);
+            let mut status = FamilyStatus::default();
+            (status.name, status.readiness) = (family.record.name.clone(), family.readiness());
+            (status.scheme, status.capacity) = (layout.scheme().to_owned(), layout.capacity());
+            status.digest = family
+                .sketch
+                .as_ref()
+                .map(|sketch| sketch.digest())
+                .unwrap_or_default();
+            statuses.push(status);
+        }
+        statuses.sort_by(|a, b| a.name.cmp(&b.name));
+        statuses
+    }
+
+    pub(super) fn warnings(&self) -> Vec<String> {
+        let (shared, mut warnings) = (&self.shared, Vec::new());
+        let needs_logs =
+            matches!(shared.mode, Mode::Follow | Mode::Secondary(_)) || shared.had_log_gap();
+        if needs_logs && !shared.keeps_logs {
+            warnings.push(
+                "the database deletes its logs at each flush, so a write that the hook does not see can cost a rescan; \
+                 set wal_ttl_seconds or wal_size_limit_mb in its program"
+                    .to_owned(),
+            );
+        }
+        for family in self
+            .families
+            .values()
+            .filter(|family| family.record.lost_stamps)
+        {
+            warnings.push(format!(
+                "family {:?} lost its stamps and tombstones, so last-writer-wins passes over its older rows; mirror it from a replica that has them",
+                family.record.name
+            ));
+        }
+        warnings
+    }
+}
+
+pub(super) fn record_metrics(status: &rocksync_protocol::Status) {
+    metrics::gauge!("rocksync_lag_writes").set(status.lag as f64);
+    metrics::gauge!("rocksync_queue_bytes").set(status.queue_bytes as f64);
+    for family in &status.families {
+        let label = [("family", family.name.clone())];
+        metrics::gauge!("rocksync_ready", &label)
+            .set(u8::from(family.readiness == Readiness::Ready));
+        metrics::gauge!("rocksync_degraded", &label)
+            .set(u8::from(matches!(family.readiness, Readiness::Degraded(_))));
+        metrics::gauge!("rocksync_rows", &label).set(family.digest.rows as f64);
+    }
+}

@@ -1,0 +1,74 @@
+//! Following a database that another process writes.
+
+use std::sync::Arc;
+
+use super::follow::Following;
+use super::keeper::Keeper;
+use super::logged::Stretch;
+use crate::database::{Database, Snapshot};
+use crate::directory::Secondary;
+use crate::error::Trouble;
+use crate::files::Change;
+
+const ATTEMPTS: usize = 100;
+/// How far before a sequence number its batch may start.
+const BATCH_REACH: u64 = 100_000;
+
+/// Brings the secondary instance up to now.
+///
+/// An instance that catches up across a flush can keep old values in its memtable, where they hide
+/// newer ones in the flushed table. So after any flush a new instance is opened, and it is used
+/// only if nothing was flushed while it opened.
+pub(super) fn advance(
+    secondary: &Secondary,
+    following: &mut Following,
+    mut reopen: bool,
+) -> Result<Arc<dyn Database>, Trouble> {
+    let manifest = following.manifest.number;
+    let mut outcome = Err(Trouble::Reopened);
+    for _ in 0..ATTEMPTS {
+        reopen |= following.poll()?;
+        outcome = secondary.catch_up(reopen);
+        reopen = following.poll()?;
+        if following.manifest.number != manifest {
+            return Err(Trouble::Reopened);
+        }
+        match outcome {
+            Ok(_) if !reopen => return outcome,
+            // A compaction may have removed a file under it.
+            Err(_) => reopen = true,
+            Ok(_) => {}
+        }
+    }
+    outcome.and(Err(Trouble::Passing(
+        "its program flushes faster than it can be opened; give the program larger memtables"
+            .into(),
+    )))
+}
+
+impl Keeper {
+    /// A secondary sees a write made without the WAL only once it is flushed, perhaps long after its
+    /// sequence number has passed. So a flush that reaches back past the checked part of the WAL
+    /// needs the check to reach back too, or else a rescan.
+    pub(super) fn check_flushes_were_logged(&mut self, snapshot: &Snapshot) -> Result<(), Trouble> {
+        for change in self.following.changes.clone() {
+            if let (Change::Listed { family, oldest }, Some(checked)) =
+                (change, self.following.logged_after)
+                && oldest <= checked
+            {
+                let stretch = Stretch {
+                    after: oldest.saturating_sub(BATCH_REACH),
+                    first: oldest,
+                    last: checked,
+                };
+                if stretch.read(snapshot.database(), |_, _, _| Ok(true))? {
+                    self.following.logged_after = Some(oldest.saturating_sub(1));
+                } else {
+                    self.shared.note_log_gap();
+                    self.rebuild(family, "its program flushed rows that are not in the WAL")?;
+                }
+            }
+        }
+        Ok(())
+    }
+}
