@@ -1,4 +1,26 @@
-//! Exchanges and repairs between replicas.
+//! Finds and repairs the rows in which two replicas differ, at a cost that follows the size of the
+//! difference.
+//!
+//! This crate knows no database, socket or async runtime. A [`Store`] supplies the rows: the
+//! `rocksync` crate makes one of a RocksDB. A [`Replica`] is a store, or a transport's client of
+//! one, with a [`Responder`] at the other end. [`diff`] and [`sync`] block until they are done, and
+//! an [`Exchange`] is the same work as a state machine that takes bytes and gives bytes.
+//!
+//! ```
+//! use rocksync_protocol::{DiffOptions, MemoryConfig, MemoryStore, SyncOptions, diff, sync};
+//!
+//! let primary = MemoryStore::new(MemoryConfig::default())?;
+//! let copy = MemoryStore::new(MemoryConfig::default())?;
+//! primary.put("users", "ada", "1815")?;
+//! copy.put("users", "ada", "1851")?;
+//!
+//! let found = diff(&primary, &copy, &DiffOptions::default(), |row| println!("{row:?}"))?;
+//! assert_eq!(found.changed, 1);
+//!
+//! sync(&primary, &copy, &SyncOptions::default(), |_| {})?;
+//! assert_eq!(copy.rows("users"), primary.rows("users"));
+//! # Ok::<(), rocksync_protocol::Error>(())
+//! ```
 
 mod compare;
 mod drive;
@@ -11,6 +33,7 @@ mod limits;
 mod link;
 mod memory;
 mod options;
+mod parallel;
 mod policy;
 mod repair;
 mod replica;

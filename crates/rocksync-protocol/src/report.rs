@@ -131,7 +131,7 @@ impl fmt::Display for Skip {
             Self::Policy => "the policy leaves it alone",
             Self::Newer => "it was written during the repair",
             Self::SourceChanged => "its source changed during the repair",
-            Self::LostVersion => "its stamp is lost; write it again, or mirror the right replica",
+            Self::LostVersion => "its stamp is lost; write it again, or mirror a trusted replica",
             Self::FutureStamp => "its stamp is far in the future; check the clocks",
             Self::TooLarge => "its value is too large to carry; copy it another way",
             Self::Failed(reason) => reason,

@@ -5,13 +5,13 @@
 
 use std::time::{Duration, Instant};
 
-use rayon::prelude::*;
 use rocksync_sketch::{Element, KeyHash, Params, Part, Sketch};
 
 use super::route::{Sketching, deviation, share};
 use super::{Pair, Pairing, Queries, Replies, SIDES};
 use crate::Error;
 use crate::link::{next_answer, of_len};
+use crate::parallel::try_map;
 use crate::wire::{MAX_LIST_LEN, Parts, Query, Shape, broken};
 
 const MAX_ROUNDS: usize = 10;
@@ -119,13 +119,10 @@ impl Decoder {
         self.budget = self.budget.saturating_sub(total);
         self.rounds += 1;
 
-        let attempts: Vec<(Vec<Attempt>, Duration)> = (std::mem::take(&mut self.open))
-            .into_par_iter()
-            .map(|open| {
-                let started = Instant::now();
-                Ok((self.attempt(open)?, started.elapsed()))
-            })
-            .collect::<Result<_, Error>>()?;
+        let attempts = try_map(std::mem::take(&mut self.open), |open| {
+            let started = Instant::now();
+            Ok((self.attempt(open)?, started.elapsed()))
+        })?;
         let mut failed = Vec::new();
         for (attempts, time) in attempts {
             self.time += time;

@@ -3,13 +3,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use rayon::prelude::*;
 use rocksync_sketch::{Digest, Part, Side};
 
 use super::route::{Route, share};
 use super::window::{Span, Window, digests_do_not_add_up};
 use super::{Found, Pair, Pairing, Queries, Replies, SIDES, other};
 use crate::Error;
+use crate::parallel::try_map;
 
 /// No window begins once those under way may hold this much from each side.
 const MEMORY_BUDGET: usize = 32 << 20;
@@ -101,19 +101,17 @@ impl Search {
 
     /// Takes a round's answers, and gives the rows that they prove to differ.
     pub(super) fn advance(&mut self, replies: &mut Replies) -> Result<Vec<Found>, Error> {
-        let dealt: Vec<Option<Replies>> = (self.active.iter_mut())
-            .map(|active| {
-                let due = active.due.take()?;
-                Some(Pair::from_fn(|side| replies[side].split_front(due[side])))
-            })
-            .collect();
-        let advances: Vec<_> = (self.active.par_iter_mut().zip(dealt))
-            .map(|(active, replies)| {
-                replies
-                    .map(|mut r| active.window.advance(&mut r))
-                    .transpose()
-            })
-            .collect::<Result<_, Error>>()?;
+        let dealt = self.active.iter_mut().map(|Active { window, due, .. }| {
+            let due = due
+                .take()
+                .map(|due| Pair::from_fn(|side| replies[side].split_front(due[side])));
+            (window, due)
+        });
+        let advances = try_map(dealt.collect(), |(window, replies)| {
+            replies
+                .map(|mut replies| window.advance(&mut replies))
+                .transpose()
+        })?;
         let mut found = Vec::new();
         for (mut active, advance) in std::mem::take(&mut self.active).into_iter().zip(advances) {
             let Some(advance) = advance else {

@@ -1,12 +1,12 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use rayon::prelude::*;
 use rocksync_sketch::{Digest, Element, ElementDigest, KeyHash, SketchFile};
 
 use super::source::Source;
 use crate::exchange::{BATCH_ROWS, check_hash_keys, check_same};
 use crate::link::{next_answer, of_len};
+use crate::parallel::try_map;
 use crate::wire::{FULL_LEN, Query, Sought, SoughtList, broken};
 use crate::{DiffOptions, DiffReport, Difference, DifferenceKind, Error, Replica};
 
@@ -84,13 +84,12 @@ fn decode(
         proceed()?;
         let started = Instant::now();
         let theirs = theirs.split_off(..ours.len()).unwrap_or_default();
-        let lists: Vec<_> = (ours.par_chunks(len).zip(theirs.par_chunks(len)))
-            .map(|(ours, theirs)| {
-                let mut difference = scheme.read(params, ours)?;
-                difference.subtract(&*scheme.read(params, theirs)?)?;
-                difference.decode().map_err(|_| Error::FileTooSmall)
-            })
-            .collect::<Result<_, Error>>()?;
+        let shards = ours.chunks(len).zip(theirs.chunks(len)).collect();
+        let lists = try_map(shards, |(ours, theirs)| {
+            let mut difference = scheme.read(params, ours)?;
+            difference.subtract(&*scheme.read(params, theirs)?)?;
+            difference.decode().map_err(|_| Error::FileTooSmall)
+        })?;
         elements.extend(lists.into_iter().flatten().map(|decoded| decoded.element));
         report.decode_time += started.elapsed();
         Ok(())

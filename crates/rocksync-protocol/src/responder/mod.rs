@@ -7,16 +7,13 @@ mod sketches;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use rayon::prelude::*;
-
+use crate::parallel::{MAX_THREADS, try_map};
 use crate::wire::{self, Answer, FULL_LEN, Query, broken};
 use crate::{Error, Store};
 use session::Session;
 
 /// A response takes no further answer after this long, so that a slow one is not taken for silence.
 const SLOW_RESPONSE: Duration = Duration::from_secs(2);
-/// How many queries of a request are answered at once, at most.
-const MAX_PARALLEL: usize = 8;
 
 /// What a peer may do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -110,9 +107,8 @@ impl<S: Store> Responder<S> {
         let read = |query| session.read(registry, query).map(|a| wire::encode(&a));
         let started = Instant::now();
         let (mut answers, mut len) = (Vec::new(), 0);
-        for chunk in queries.chunks(MAX_PARALLEL.min(2 * rayon::current_num_threads())) {
-            let chunk: Vec<Vec<u8>> = chunk.par_iter().map(read).collect::<Result<_, _>>()?;
-            for answer in chunk {
+        for chunk in queries.chunks(MAX_THREADS) {
+            for answer in try_map(chunk.iter().collect(), read)? {
                 len += answer.len();
                 if len > 2 * FULL_LEN && !answers.is_empty() {
                     return Ok(answers);

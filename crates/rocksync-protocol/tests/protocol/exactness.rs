@@ -352,3 +352,12 @@ fn status_crosses_a_transport_unchanged() {
     assert_eq!(status.families[0].digest.rows, 5);
     assert_eq!(status, store.status().unwrap());
 }
+
+#[test]
+fn exchanges_finish_when_they_occupy_all_of_rayons_threads() {
+    let (left, right) = (store(), store());
+    diverge(&left, &right, 100, 3);
+    left.put("second", "k", "v").unwrap();
+    let reports = rayon::broadcast(|_| assert_exact(&left, &right));
+    assert!(reports.iter().all(|report| report.differences() == 4));
+}

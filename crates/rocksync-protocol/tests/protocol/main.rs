@@ -8,6 +8,7 @@ mod exactness;
 mod files;
 mod fixtures;
 mod golden;
+mod kept_sketch;
 mod many_replicas;
 mod odd_stores;
 mod repair;
