@@ -44,3 +44,14 @@ fn a_scheme_of_ones_own_conforms_and_finds_the_rows() {
     ];
     assert_prints(env!("CARGO_BIN_EXE_own-scheme"), &lines);
 }
+
+#[test]
+fn similar_records_come_in_one_message_or_fall_back_to_an_exchange() {
+    let lines = [
+        "one message gave 14 records of 7168 bytes in 4",
+        "after the message, 0 rows differ",
+        "outside the promise: an exchange wrote 1",
+        "after the exchange, 0 rows differ",
+    ];
+    assert_prints(env!("CARGO_BIN_EXE_similar-records"), &lines);
+}
