@@ -1,6 +1,7 @@
 //! rocksync's benchmarks. Each reports ratios to a peer or a baseline that was measured in the same run.
 
 mod meter;
+mod reconcile;
 mod workload;
 mod write;
 
@@ -11,10 +12,13 @@ use clap::Parser;
 enum Benchmark {
     /// What the hook costs writes and reads, against plain RocksDB
     Write(write::Args),
+    /// What finding a difference costs, against negentropy, merkle-search-tree and a full scan
+    Reconcile(reconcile::Args),
 }
 
 fn main() -> anyhow::Result<()> {
     match Benchmark::parse() {
         Benchmark::Write(args) => write::run(&args),
+        Benchmark::Reconcile(args) => reconcile::run(&args),
     }
 }
