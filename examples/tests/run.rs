@@ -55,3 +55,23 @@ fn similar_records_come_in_one_message_or_fall_back_to_an_exchange() {
     ];
     assert_prints(env!("CARGO_BIN_EXE_similar-records"), &lines);
 }
+
+#[test]
+fn three_mounted_services_converge_on_the_last_writes() {
+    let lines = [
+        "node 0: ada = Some(\"programmer\"), alan = None",
+        "node 1: ada = Some(\"programmer\"), alan = None",
+        "node 2: ada = Some(\"programmer\"), alan = None",
+    ];
+    assert_prints(env!("CARGO_BIN_EXE_mounted"), &lines);
+}
+
+#[test]
+fn a_transport_of_ones_own_carries_a_repair_and_an_error() {
+    let lines = [
+        "10 rows copied in",
+        "0 rows differ now",
+        "two-way repair is refused: the replica is read-only",
+    ];
+    assert_prints(env!("CARGO_BIN_EXE_own-transport"), &lines);
+}
