@@ -1,8 +1,9 @@
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use rocksync_protocol::{DiffOptions, Policy, SyncOptions};
 
-use crate::SetupError;
+use crate::{Peer, SetupError};
 
 /// What a [`Job`](crate::Job) does with each peer.
 #[derive(Clone, Debug)]
@@ -113,12 +114,23 @@ impl JobConfig {
         self
     }
 
-    pub(super) fn check(&self) -> Result<(), SetupError> {
+    /// Finds the mistakes that a job with these peers would, without starting one.
+    pub fn check(&self, peers: &[Peer]) -> Result<(), SetupError> {
+        let bad = |name, problem| Err(SetupError::Setting { name, problem });
+        let mut names = BTreeSet::new();
+        if let Some(twin) = peers.iter().find(|peer| !names.insert(&peer.name)) {
+            return bad("peers", format!("has {:?} twice; list it once", twin.name));
+        }
+        if peers.len() > 1 && matches!(self.task, Task::Pull(Policy::Mirror)) {
+            let problem =
+                "must be a single one to mirror from, or each would undo the others' rows";
+            return bad("peers", problem.into());
+        }
         if !(0.0..=1.0).contains(&self.jitter) {
-            return Err(SetupError::Setting {
-                name: "jitter",
-                problem: format!("must be from 0 to 1, not {}", self.jitter),
-            });
+            return bad(
+                "jitter",
+                format!("must be from 0 to 1, not {}", self.jitter),
+            );
         }
         SetupError::check_time("interval", self.interval)?;
         SetupError::check_time("max_backoff", self.max_backoff)?;

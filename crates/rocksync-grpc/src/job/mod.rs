@@ -11,7 +11,7 @@ use std::thread::{self, JoinHandle};
 use std::time::Instant;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
-use rocksync_protocol::{Cancel, Policy, Replica};
+use rocksync_protocol::{Cancel, Replica};
 
 pub use config::{JobConfig, Task};
 pub use peer::{Peer, PeerStatus};
@@ -56,7 +56,7 @@ struct Turn {
 impl Job {
     /// Starts the job, with no peers yet. See [`Job::set_peers`].
     pub fn start(local: impl Replica + 'static, config: JobConfig) -> Result<Self, SetupError> {
-        config.check()?;
+        config.check(&[])?;
         let mut job = Self {
             shared: Arc::new(Shared {
                 local: Box::new(local),
@@ -84,21 +84,12 @@ impl Job {
         peers: impl IntoIterator<Item = impl Into<Peer>>,
     ) -> Result<(), SetupError> {
         let config = &self.shared.config;
-        let bad = |problem| SetupError::Setting {
-            name: "peers",
-            problem,
-        };
-        let mut named = BTreeMap::new();
-        for peer in peers.into_iter().map(Into::into) {
-            if let Some(twin) = named.insert(peer.name.clone(), peer) {
-                return Err(bad(format!("has {:?} twice; list it once", twin.name)));
-            }
-        }
-        if named.len() > 1 && matches!(config.task, Task::Pull(Policy::Mirror)) {
-            let problem =
-                "must be a single one to mirror from, or each would undo the others' rows";
-            return Err(bad(problem.into()));
-        }
+        let peers: Vec<Peer> = peers.into_iter().map(Into::into).collect();
+        config.check(&peers)?;
+        let named: BTreeMap<_, _> = peers
+            .into_iter()
+            .map(|peer| (peer.name.clone(), peer))
+            .collect();
 
         let turns = &mut self.shared.schedule.lock().turns;
         for (_, gone) in turns.extract_if(.., |name, _| !named.contains_key(name)) {

@@ -98,20 +98,26 @@ impl ServerBuilder {
         self
     }
 
+    /// Finds the mistakes that [`Self::listen`] would, without opening a socket.
+    pub fn check(&self, address: SocketAddr) -> Result<(), SetupError> {
+        SetupError::check_count("max_connections", self.max_connections, 1, 1 << 16)?;
+        self.transport()?;
+        let gate = &self.service.gate;
+        let has_credential = self.client_authority.is_some() || !gate.tokens.is_empty();
+        if !(is_loopback(address) || gate.insecure || (self.identity.is_some() && has_credential)) {
+            return Err(SetupError::Exposed(address));
+        }
+        Ok(())
+    }
+
     /// Starts serving. Port 0 picks a free port.
     ///
     /// An address other than loopback needs TLS and either a token or a client authority,
     /// unless the service is [insecure](crate::ServiceConfig::insecure).
     pub fn listen(mut self, address: SocketAddr) -> Result<Server, SetupError> {
-        SetupError::check_count("max_connections", self.max_connections, 1, 1 << 16)?;
-        let transport = self.transport()?;
-        let encrypted = self.identity.is_some();
-        let gate = &mut self.service.gate;
-        gate.needs_certificate = self.client_authority.is_some();
-        let has_credential = gate.needs_certificate || !gate.tokens.is_empty();
-        if !(is_loopback(address) || gate.insecure || (encrypted && has_credential)) {
-            return Err(SetupError::Exposed(address));
-        }
+        self.check(address)?;
+        let (transport, encrypted) = (self.transport()?, self.identity.is_some());
+        self.service.gate.needs_certificate = self.client_authority.is_some();
 
         let cannot_listen = |cause| SetupError::Listen { address, cause };
         let listener = TcpListener::bind(address).map_err(cannot_listen)?;
