@@ -1,0 +1,69 @@
+//! Keys, family names and peers' messages are data, and must not reach a terminal as control codes.
+
+use std::fmt::Write;
+
+/// Printable text as it is, and every other byte as `\xNN`. Different bytes never look the same.
+pub(crate) fn bytes(bytes: &[u8]) -> String {
+    let mut shown = String::with_capacity(bytes.len());
+    for chunk in bytes.utf8_chunks() {
+        for c in chunk.valid().chars() {
+            if matches!(c, '\\' | '"') {
+                shown.push('\\');
+            }
+            push_char(&mut shown, c);
+        }
+        push_bytes(&mut shown, chunk.invalid());
+    }
+    shown
+}
+
+pub(crate) fn name(name: &str) -> String {
+    bytes(name.as_bytes())
+}
+
+/// One line of prose, whose quotes and backslashes are its own.
+pub(crate) fn message(text: &str) -> String {
+    let mut shown = String::with_capacity(text.len());
+    text.chars().for_each(|c| push_char(&mut shown, c));
+    shown
+}
+
+/// The same JSON value, with the unprintable characters that JSON allows bare escaped too.
+pub(crate) fn json(line: String) -> String {
+    if line.chars().all(is_printable) {
+        return line;
+    }
+    let mut shown = String::with_capacity(line.len());
+    for c in line.chars() {
+        if is_printable(c) {
+            shown.push(c);
+        } else {
+            for unit in c.encode_utf16(&mut [0; 2]) {
+                let _ = write!(shown, "\\u{unit:04x}");
+            }
+        }
+    }
+    shown
+}
+
+fn push_char(shown: &mut String, c: char) {
+    if is_printable(c) {
+        shown.push(c);
+    } else {
+        push_bytes(shown, c.encode_utf8(&mut [0; 4]).as_bytes());
+    }
+}
+
+fn push_bytes(shown: &mut String, bytes: &[u8]) {
+    for byte in bytes {
+        let _ = write!(shown, "\\x{byte:02x}");
+    }
+}
+
+fn is_printable(c: char) -> bool {
+    if c.is_ascii() {
+        return !c.is_ascii_control();
+    }
+    // The standard library's table. It lets a combining mark pass only after another character.
+    String::from_iter([' ', c]).escape_debug().count() == 2
+}

@@ -1,0 +1,101 @@
+//! The `rocksync` command. Each subcommand is a module with its `Args` and a `run`.
+
+mod console;
+mod diff;
+mod escape;
+mod exchange;
+mod interrupt;
+mod progress;
+mod quantity;
+mod replica;
+mod text;
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
+
+use crate::console::Console;
+
+const TROUBLE: u8 = 2;
+
+const AFTER_HELP: &str = "\
+A replica is a RocksDB directory, or the URL of `rocksync serve`.
+The exit code is 0 for equal or done, 1 if they differ, and 2 for trouble.
+RUST_LOG=debug logs to standard error.
+
+Examples:
+  rocksync demo
+  rocksync diff /data/primary /data/standby
+  rocksync sync https://primary:7171 /data/standby --dry-run";
+
+/// Finds and repairs the rows in which RocksDB databases differ
+#[derive(Parser)]
+#[command(name = "rocksync", version, after_help = AFTER_HELP)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    /// Print one JSON object a line; the last is the summary
+    #[arg(long, global = true, help_heading = "Output")]
+    json: bool,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// List the rows in which two replicas differ
+    Diff(diff::Args),
+}
+
+/// How a command that met no trouble ends.
+#[derive(Clone, Copy)]
+enum Verdict {
+    Done = 0,
+    Differ = 1,
+}
+
+impl Verdict {
+    fn differ_if(differ: bool) -> Self {
+        if differ { Self::Differ } else { Self::Done }
+    }
+}
+
+fn main() -> ExitCode {
+    let cli = Cli::parse();
+    start_logs();
+    let mut console = Console::new(cli.json);
+    let verdict = run(cli.command, &mut console);
+    let printed = console.finish();
+    match verdict.and_then(|verdict| printed.map(|()| verdict)) {
+        Ok(verdict) => ExitCode::from(verdict as u8),
+        Err(error) => {
+            let message = escape::message(&format!("{error:#}"));
+            // With standard error closed too, the exit code is all that is left.
+            let _ = writeln!(io::stderr(), "rocksync: {message}");
+            ExitCode::from(TROUBLE)
+        }
+    }
+}
+
+fn run(command: Command, console: &mut Console) -> anyhow::Result<Verdict> {
+    match command {
+        Command::Diff(args) => diff::run(args, console),
+    }
+}
+
+/// Logs nothing unless `RUST_LOG` asks, so that trouble stays one message.
+fn start_logs() {
+    let wanted = std::env::var("RUST_LOG")
+        .ok()
+        .filter(|text| !text.is_empty());
+    if let Some(targets) = wanted.and_then(|text| text.parse::<Targets>().ok()) {
+        let lines = tracing_subscriber::fmt::layer()
+            .with_writer(io::stderr)
+            .log_internal_errors(false);
+        tracing_subscriber::registry()
+            .with(lines)
+            .with(targets)
+            .init();
+    }
+}

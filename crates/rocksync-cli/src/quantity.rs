@@ -1,0 +1,59 @@
+//! Counts, sizes and times, as people type and read them.
+
+use std::time::{Duration, Instant};
+
+use indicatif::{BinaryBytes, HumanCount};
+
+const BYTE_UNITS: [(&str, u64); 8] = [
+    ("", 1),
+    ("b", 1),
+    ("kb", 1_000),
+    ("mb", 1_000_000),
+    ("gb", 1_000_000_000),
+    ("kib", 1 << 10),
+    ("mib", 1 << 20),
+    ("gib", 1 << 30),
+];
+const LONGEST: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
+
+/// Reads a size above zero, such as `4096` or `10MiB`.
+pub(crate) fn parse_bytes(text: &str) -> Result<u64, &'static str> {
+    let number = text.trim_end_matches(char::is_alphabetic);
+    let unit = &text[number.len()..];
+    let scale = BYTE_UNITS
+        .iter()
+        .find(|(name, _)| name.eq_ignore_ascii_case(unit));
+    (scale.zip(number.trim().parse::<u64>().ok()))
+        .and_then(|((_, scale), number)| number.checked_mul(*scale))
+        .filter(|&bytes| bytes > 0)
+        .ok_or("give a whole number above zero, bare or with kB, MB, GB, KiB, MiB or GiB")
+}
+
+/// Reads a time such as `500ms` or `2h`.
+pub(crate) fn parse_time(text: &str) -> Result<Duration, &'static str> {
+    (humantime::parse_duration(text).ok())
+        .filter(|time| *time <= LONGEST)
+        .ok_or("give a time of at most 100 years with its unit, such as 500ms, 30s, 5m or 2h")
+}
+
+/// `1 row`, `1,024 rows`.
+pub(crate) fn count(number: u64, noun: &str) -> String {
+    let plural = if number == 1 { "" } else { "s" };
+    format!("{} {noun}{plural}", HumanCount(number))
+}
+
+pub(crate) fn bytes(bytes: u64) -> String {
+    BinaryBytes(bytes).to_string()
+}
+
+pub(crate) fn time(seconds: f64) -> String {
+    match seconds {
+        ..1.0 => format!("{:.1} ms", seconds * 1e3),
+        _ => format!("{seconds:.2} s"),
+    }
+}
+
+/// To the microsecond.
+pub(crate) fn seconds_since(started: Instant) -> f64 {
+    started.elapsed().as_micros() as f64 / 1e6
+}

@@ -1,0 +1,199 @@
+//! A directory that is opened for writing only when a row is about to be written.
+//!
+//! Opening for writing rewrites RocksDB's own files, which a dry run, a refused repair and one with
+//! nothing to do must not. So an exchange begins on views of a read-only instance. At its first
+//! write the database is opened again, each view is taken again and shown to hold the same rows,
+//! and the exchange goes on with no message repeated.
+
+use std::ops::ControlFlow;
+use std::path::PathBuf;
+use std::sync::{Arc, OnceLock, Weak};
+
+use parking_lot::Mutex;
+use rocksync::{Config, Directory, Handle, OpenError};
+use rocksync_protocol::{
+    Entry, Error, FamilyView, Outcome, RowRepair, Stamp, Status, Store, Value, View, ViewRequest,
+};
+use rocksync_sketch::{KeyHash, Registry};
+
+/// Clones share the directory, which closes with the last of them.
+#[derive(Clone)]
+pub(crate) struct Local(Arc<Shared>);
+
+struct Shared {
+    path: PathBuf,
+    config: Config,
+    registry: Registry,
+    instance: Mutex<Instance>,
+}
+
+#[derive(Default)]
+struct Instance {
+    directory: Option<Directory>,
+    is_writable: bool,
+    /// By the read-only instance, once that has closed.
+    rows_scanned_before: u64,
+    early_views: Vec<Weak<EarlyView>>,
+}
+
+impl Local {
+    pub(super) fn open(path: PathBuf, config: Config) -> Result<Self, OpenError> {
+        let directory = Directory::open(&path, config.clone())?;
+        Ok(Self(Arc::new(Shared {
+            path,
+            config,
+            registry: directory.registry().clone(),
+            instance: Mutex::new(Instance {
+                directory: Some(directory),
+                ..Instance::default()
+            }),
+        })))
+    }
+
+    pub(crate) fn handle(&self) -> Result<Handle, Error> {
+        let instance = self.0.instance.lock();
+        let directory = instance.directory.as_ref().ok_or(Error::Cancelled)?;
+        Ok(directory.handle().clone())
+    }
+
+    pub(super) fn rows_scanned(&self) -> u64 {
+        let now = self.status().map_or(0, |status| status.rows_scanned);
+        self.0.instance.lock().rows_scanned_before + now
+    }
+
+    /// Closes it at once, which fails every call that is waiting on it.
+    pub(super) fn close(&self) {
+        self.0.instance.lock().directory = None;
+    }
+
+    fn open_for_writing(&self) -> Result<(), Error> {
+        let mut instance = self.0.instance.lock();
+        if instance.is_writable {
+            return Ok(());
+        }
+        let read_only = instance.directory.take().ok_or(Error::Cancelled)?;
+        instance.rows_scanned_before = read_only.status()?.rows_scanned;
+        drop(read_only);
+        let directory = Directory::open_writable(&self.0.path, self.0.config.clone())
+            .map_err(|error| Error::Store(error.to_string()))?;
+        for early in instance.early_views.iter().filter_map(Weak::upgrade) {
+            let view = directory.view(&early.request)?;
+            if !has_same_rows(&*early.read_only, &*view) {
+                return Err(Error::Store(format!(
+                    "{} changed between the comparison and the repair; run it again",
+                    self.0.path.display()
+                )));
+            }
+            early.writable.get_or_init(|| view);
+        }
+        (instance.directory, instance.is_writable) = (Some(directory), true);
+        Ok(())
+    }
+}
+
+fn has_same_rows(early: &dyn View, late: &dyn View) -> bool {
+    fn rows(family: &FamilyView) -> impl PartialEq {
+        (&family.name, family.sketch.digest())
+    }
+    early
+        .families()
+        .iter()
+        .map(rows)
+        .eq(late.families().iter().map(rows))
+}
+
+impl Store for Local {
+    fn registry(&self) -> &Registry {
+        &self.0.registry
+    }
+
+    fn view(&self, request: &ViewRequest) -> Result<Arc<dyn View>, Error> {
+        let handle = self.handle()?;
+        if self.0.instance.lock().is_writable {
+            return handle.view(request);
+        }
+        let mut for_reading = request.clone();
+        for_reading.for_repair = false;
+        let view = Arc::new(EarlyView {
+            local: self.clone(),
+            request: request.clone(),
+            read_only: handle.view(&for_reading)?,
+            writable: OnceLock::new(),
+        });
+        self.0
+            .instance
+            .lock()
+            .early_views
+            .push(Arc::downgrade(&view));
+        Ok(view)
+    }
+
+    fn status(&self) -> Result<Status, Error> {
+        self.handle()?.status()
+    }
+
+    fn create_family(&self, name: &str) -> Result<(), Error> {
+        self.open_for_writing()?;
+        self.handle()?.create_family(name)
+    }
+}
+
+/// A view that was taken before the directory was opened for writing.
+struct EarlyView {
+    local: Local,
+    request: ViewRequest,
+    read_only: Arc<dyn View>,
+    writable: OnceLock<Arc<dyn View>>,
+}
+
+impl EarlyView {
+    fn current(&self) -> &dyn View {
+        &**self.writable.get().unwrap_or(&self.read_only)
+    }
+}
+
+impl View for EarlyView {
+    fn hash_key_id(&self) -> u64 {
+        self.current().hash_key_id()
+    }
+
+    fn taken_at(&self) -> Stamp {
+        self.read_only.taken_at()
+    }
+
+    fn families(&self) -> &[FamilyView] {
+        self.current().families()
+    }
+
+    fn left_out(&self) -> &[String] {
+        self.current().left_out()
+    }
+
+    fn scan(
+        &self,
+        family: usize,
+        from: (KeyHash, &[u8]),
+        last: KeyHash,
+        visit: &mut dyn FnMut(Entry<'_>) -> ControlFlow<()>,
+    ) -> Result<(), Error> {
+        self.current().scan(family, from, last, visit)
+    }
+
+    fn lookup(
+        &self,
+        family: usize,
+        hashes: &[KeyHash],
+        visit: &mut dyn FnMut(Entry<'_>) -> ControlFlow<()>,
+    ) -> Result<(), Error> {
+        self.current().lookup(family, hashes, visit)
+    }
+
+    fn value(&self, family: usize, key: &[u8]) -> Result<Option<Value>, Error> {
+        self.current().value(family, key)
+    }
+
+    fn repair(&self, family: usize, repairs: &[RowRepair]) -> Result<Vec<Outcome>, Error> {
+        self.local.open_for_writing()?;
+        self.current().repair(family, repairs)
+    }
+}
