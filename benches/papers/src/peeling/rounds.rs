@@ -85,7 +85,11 @@ pub(crate) fn claims(rng: &mut ChaCha8Rng) -> Result<Vec<Claim>> {
         let failures = failures(rng, n, layout(n, 3.5)?, 1, trials)?;
         claims.push(Claim {
             statement: format!("one round fails in {trials} trials, c = 3.5, n = {n}"),
-            paper: format!("at most {} on average", trials / n),
+            paper: format!(
+                "at most {} ± {:.0}",
+                trials / n,
+                ((trials / n) as f64).sqrt()
+            ),
             ours: failures.to_string(),
             holds: is_within(failures, (trials / n) as f64),
         });
@@ -105,7 +109,7 @@ pub(crate) fn claims(rng: &mut ChaCha8Rng) -> Result<Vec<Claim>> {
         let failures = failures(rng, n, layout, k + 1, trials)?;
         claims.push(Claim {
             statement: format!(
-                "k + 1 rounds fail in {trials} trials, sized for 4, k = {k}, n = {n}"
+                "k + 1 rounds fail in {trials} trials, sized for 2^-10, k = {k}, n = {n}"
             ),
             paper: format!("O(n·log2(n)^(1/{k})) cells"),
             ours: format!(

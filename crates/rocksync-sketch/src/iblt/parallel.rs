@@ -5,6 +5,8 @@
 //! their cells. Then each block takes in its post and notes which cells are single now. No cell is shared while it is
 //! written, so there are no locks or atomics, and the number of blocks cannot change the outcome.
 
+use std::num::NonZeroU64;
+
 use rayon::prelude::*;
 
 use super::cell::Cell;
@@ -87,22 +89,51 @@ pub(super) fn peel(sketch: &IbltSketch, threads: usize) -> Option<Peeled> {
     }
 
     all(&mut blocks, threads > 1, |_, block| {
-        block
-            .cells
+        // Taken, so that this thread also does the freeing.
+        let cells = std::mem::take(&mut block.cells);
+        cells
             .iter()
             .all(|&cell| cell == Cell::default())
             .then_some(())
     })?;
-    let mut elements = Vec::with_capacity(peeled);
-    finds
-        .iter()
-        .for_each(|finds| elements.extend_from_slice(&finds.elements));
-    match threads {
-        1 => elements.sort_unstable_by_key(|decoded| decoded.element),
-        _ => elements.par_sort_unstable_by_key(|decoded| decoded.element),
-    }
+    let elements = gather(finds, threads)?;
     let distinct = elements.is_sorted_by(|a, b| a.element < b.element);
     distinct.then_some(Peeled { elements, rounds })
+}
+
+/// The elements that all blocks found, in ascending order.
+fn gather(finds: Vec<Finds>, threads: usize) -> Option<Vec<Decoded>> {
+    let len = finds.iter().map(|finds| finds.elements.len()).sum();
+    let blank = Decoded {
+        element: NonZeroU64::MIN.into(),
+        side: None,
+    };
+    // The first touch of fresh memory is slow, so that is shared too.
+    let mut elements: Vec<Decoded> = match threads {
+        1 => vec![blank; len],
+        _ => rayon::iter::repeat_n(blank, len).collect(),
+    };
+    let mut rest = &mut elements[..];
+    let with_room = |finds: Finds| Some((rest.split_off_mut(..finds.elements.len())?, Some(finds)));
+    let mut moves: Vec<_> = finds.into_iter().map(with_room).collect::<Option<_>>()?;
+    all(&mut moves, threads > 1, |_, (room, finds)| {
+        finds
+            .take()
+            .map(|finds| room.copy_from_slice(&finds.elements))
+    })?;
+    sort(&mut elements, threads);
+    Some(elements)
+}
+
+/// Splits at medians, then uses the standard sort, which is faster than rayon's.
+fn sort(elements: &mut [Decoded], threads: usize) {
+    let key = |decoded: &Decoded| decoded.element;
+    if threads == 1 || elements.len() < FEWEST_TO_SHARE {
+        return elements.sort_unstable_by_key(key);
+    }
+    let (low, _, high) = elements.select_nth_unstable_by_key(elements.len() / 2, key);
+    let half = threads.div_ceil(2);
+    rayon::join(|| sort(low, half), || sort(high, half));
 }
 
 /// Runs `task` on each item with its position, on other threads too if `share`, until one fails.
@@ -190,14 +221,10 @@ impl Finds {
                 *place = ((at / block_len) as usize, at % block_len);
             }
             // An element that is alone in several cells is peeled from the first.
-            let first = (places.iter().rev()).fold(None, |first, &(block, at)| {
-                if blocks[block].is_single(at) {
-                    Some((block, at))
-                } else {
-                    first
-                }
+            let alone = (places.iter().rev()).fold(0u64, |tables, &(block, at)| {
+                tables << 1 | u64::from(blocks[block].is_single(at))
             });
-            if first? != (block, at) {
+            if *places.get(alone.trailing_zeros() as usize)? != (block, at) {
                 continue;
             }
             self.elements.push(Decoded {

@@ -5,7 +5,9 @@ use crate::{Decoded, Element, Error, Params, Side, Sketch, sizing};
 
 const MAX_THREADS: usize = 256;
 /// From this many cells up, a decode is faster in rounds on all cores than cell by cell on one.
-const FEWEST_CELLS_IN_PARALLEL: usize = 1 << 16;
+const FEWEST_CELLS_IN_PARALLEL: usize = 1 << 17;
+/// From this many it is faster even on one core, because rounds visit memory in better order.
+const FEWEST_CELLS_IN_ROUNDS: usize = 1 << 19;
 
 /// A sketch of the scheme [`Iblt`](crate::Iblt), in any [`IbltLayout`].
 ///
@@ -174,12 +176,11 @@ impl Sketch for IbltSketch {
     }
 
     fn decode(&self) -> Result<Vec<Decoded>, Error> {
-        let list =
-            if self.cells.len() >= FEWEST_CELLS_IN_PARALLEL && rayon::current_num_threads() > 1 {
-                parallel::peel(self, rayon::current_num_threads()).map(|peeled| peeled.elements)
-            } else {
-                self.peel_in_turn()
-            };
+        let list = match self.cells.len() {
+            ..FEWEST_CELLS_IN_PARALLEL => self.peel_in_turn(),
+            ..FEWEST_CELLS_IN_ROUNDS if rayon::current_num_threads() == 1 => self.peel_in_turn(),
+            _ => parallel::peel(self, rayon::current_num_threads()).map(|peeled| peeled.elements),
+        };
         list.ok_or(self.overfull())
     }
 

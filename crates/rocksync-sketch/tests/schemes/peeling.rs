@@ -79,7 +79,7 @@ fn an_element_in_only_some_of_its_cells_is_refused() {
     // The last is peeled in rounds.
     for (scheme, capacity) in schemes
         .into_iter()
-        .flat_map(|s| [(s, 1), (s, 40), (s, 100_000)])
+        .flat_map(|s| [(s, 1), (s, 40), (s, 110_000)])
     {
         let params = Params::new(capacity);
         let mut sketch = scheme.empty(params).unwrap();

@@ -59,9 +59,9 @@ fn rounds_are_those_of_the_papers_algorithm() {
 
 #[test]
 fn any_number_of_threads_gives_the_same_result() {
-    let params = Params::new(60_000);
+    let params = Params::new(110_000);
     let (sample, layout) = (
-        Sample::new(&mut rng(2), 60_000, 64),
+        Sample::new(&mut rng(2), 110_000, 64),
         IbltLayout::smallest(params).unwrap(),
     );
     let mut sketch = sketch(&sample, params, layout);
@@ -72,11 +72,11 @@ fn any_number_of_threads_gives_the_same_result() {
         assert_eq!(sketch.peel(threads).unwrap(), expected);
     }
 
-    Sample::new(&mut rng(3), 6000, 64).add_to(&mut sketch);
+    Sample::new(&mut rng(3), 11_000, 64).add_to(&mut sketch);
     for threads in [1, 2, 7] {
         assert_eq!(
             sketch.peel(threads),
-            Err(Error::TooManyDifferences { capacity: 60_000 })
+            Err(Error::TooManyDifferences { capacity: 110_000 })
         );
     }
 }
