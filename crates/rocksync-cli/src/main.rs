@@ -8,6 +8,7 @@ mod interrupt;
 mod progress;
 mod quantity;
 mod replica;
+mod serve;
 mod text;
 
 use std::io::{self, Write};
@@ -46,6 +47,8 @@ struct Cli {
 enum Command {
     /// List the rows in which two replicas differ
     Diff(diff::Args),
+    /// Serve a directory over gRPC, and keep it in agreement with its peers
+    Serve(serve::Args),
 }
 
 /// How a command that met no trouble ends.
@@ -63,7 +66,7 @@ impl Verdict {
 
 fn main() -> ExitCode {
     let cli = Cli::parse();
-    start_logs();
+    start_logs(matches!(cli.command, Command::Serve(_)));
     let mut console = Console::new(cli.json);
     let verdict = run(cli.command, &mut console);
     let printed = console.finish();
@@ -81,14 +84,17 @@ fn main() -> ExitCode {
 fn run(command: Command, console: &mut Console) -> anyhow::Result<Verdict> {
     match command {
         Command::Diff(args) => diff::run(args, console),
+        Command::Serve(args) => serve::run(args, console),
     }
 }
 
-/// Logs nothing unless `RUST_LOG` asks, so that trouble stays one message.
-fn start_logs() {
+/// Logs nothing unless `RUST_LOG` asks, so that trouble stays one message. Only a server, which
+/// nobody is watching, logs by default.
+fn start_logs(is_server: bool) {
     let wanted = std::env::var("RUST_LOG")
         .ok()
-        .filter(|text| !text.is_empty());
+        .filter(|text| !text.is_empty())
+        .or(is_server.then(|| "warn,rocksync=info".into()));
     if let Some(targets) = wanted.and_then(|text| text.parse::<Targets>().ok()) {
         let lines = tracing_subscriber::fmt::layer()
             .with_writer(io::stderr)

@@ -15,7 +15,7 @@ use rocksync_protocol::{Cancel, Error, Replica, Store, ViewRequest};
 
 pub(crate) use self::flags::{DirectoryFlags, FamilyFlags, ReplicaFlags};
 use self::local::Local;
-pub(crate) use self::plan::{Plan, as_url};
+pub(crate) use self::plan::{Plan, as_url, check_directory, list_families};
 use crate::progress::Progress;
 use crate::quantity::count;
 

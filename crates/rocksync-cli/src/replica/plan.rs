@@ -57,7 +57,8 @@ impl Plan {
                 let has_state = state
                     .read_dir()
                     .is_ok_and(|mut files| files.next().is_some());
-                let config = check_directory(replica, config.clone().state_dir(state), families)?;
+                let config =
+                    check_directory(replica, config.clone().state_dir(state), families, false)?;
                 known.extend(list_families(replica)?);
                 planned.push(Planned::Directory {
                     path: replica.to_owned(),
@@ -176,8 +177,17 @@ fn identity(path: &Path) -> Option<PathBuf> {
 ///
 /// A family that cannot be covered is left out, unless it is wanted. No other is, since the state
 /// would remember that.
-fn check_directory(path: &Path, config: Config, wanted: &[String]) -> Result<Config> {
-    let refusal = match Directory::check(path, &config) {
+pub(crate) fn check_directory(
+    path: &Path,
+    config: Config,
+    wanted: &[String],
+    may_be_in_use: bool,
+) -> Result<Config> {
+    let check = |config: &Config| match Directory::check(path, config) {
+        Err(OpenError::InUse { .. }) if may_be_in_use => Ok(()),
+        checked => checked,
+    };
+    let refusal = match check(&config) {
         Err(refusal @ OpenError::Refused { .. }) => refusal,
         checked => return Ok(checked.map(|()| config)?),
     };
@@ -200,11 +210,11 @@ fn check_directory(path: &Path, config: Config, wanted: &[String]) -> Result<Con
     let is_unfit =
         |name: &&String| is_refused(without(&mut unwanted.iter().filter(|other| other != name)));
     let narrowed = without(&mut unwanted.iter().filter(is_unfit));
-    Directory::check(path, &narrowed)?;
+    check(&narrowed)?;
     Ok(narrowed)
 }
 
-fn list_families(path: &Path) -> Result<Vec<String>, OpenError> {
+pub(crate) fn list_families(path: &Path) -> Result<Vec<String>, OpenError> {
     DB::list_cf(&Options::default(), path).map_err(|cause| OpenError::Rocks {
         path: path.to_owned(),
         cause,

@@ -1,0 +1,267 @@
+//! The settings of a server, which are also the keys of its config file.
+
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use rocksync_grpc::{
+    Authority, Client, ClientConfig, Identity, JobConfig, Peer, Server, ServerBuilder, Service,
+    ServiceConfig, SetupError, Task, Token,
+};
+use rocksync_protocol::{DiffOptions, Policy, Store};
+
+use crate::quantity::{parse_bytes, parse_time};
+use crate::replica::{DirectoryFlags, FamilyFlags};
+
+const TOKEN_VARIABLE: &str = "ROCKSYNC_TOKEN";
+
+#[derive(clap::Args)]
+pub(super) struct Flags {
+    /// Listen here, as in 127.0.0.1:7000. Port 0 picks a free port
+    #[arg(long, value_name = "ADDR", value_parser = parse_address)]
+    pub(super) listen: Option<SocketAddr>,
+    /// Take repairs from clients
+    #[arg(long)]
+    pub(super) writable: bool,
+    /// Attach, read-only, to a database that another process has open
+    #[arg(long)]
+    pub(super) follow: bool,
+    /// Serve metrics for Prometheus at http://ADDR/metrics
+    #[arg(long, value_name = "ADDR", value_parser = parse_address)]
+    pub(super) metrics: Option<SocketAddr>,
+    /// Allow a metrics address other than loopback. The endpoint has no credentials
+    #[arg(long)]
+    pub(super) public_metrics: bool,
+    #[command(flatten)]
+    pub(super) families: FamilyFlags,
+    #[command(flatten)]
+    security: SecurityFlags,
+    #[command(flatten)]
+    limits: LimitFlags,
+    #[command(flatten)]
+    job: JobFlags,
+    #[command(flatten)]
+    pub(super) directory: DirectoryFlags,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Security")]
+struct SecurityFlags {
+    /// Require the token in this file, and send it to peers [default: the variable ROCKSYNC_TOKEN]
+    #[arg(long, value_name = "FILE")]
+    token_file: Option<PathBuf>,
+    /// Speak TLS with this certificate, in PEM, and show it to peers
+    #[arg(long, value_name = "FILE", requires = "tls_key")]
+    tls_cert: Option<PathBuf>,
+    /// The certificate's private key, in PEM
+    #[arg(long, value_name = "FILE", requires = "tls_cert")]
+    tls_key: Option<PathBuf>,
+    /// Require of each client a certificate that this authority signed
+    #[arg(long, value_name = "FILE", requires = "tls_cert")]
+    tls_client_ca: Option<PathBuf>,
+    /// Trust this authority to sign peers' certificates, instead of the system's
+    #[arg(long, value_name = "FILE")]
+    tls_ca: Option<PathBuf>,
+    /// Expect this name in peers' certificates, instead of each URL's host
+    #[arg(long, value_name = "NAME")]
+    tls_server_name: Option<String>,
+    /// Serve other machines without TLS or a credential, and send peers the token without TLS
+    #[arg(long)]
+    insecure: bool,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Limits")]
+struct LimitFlags {
+    /// Run this many exchanges and exports at once, and tell others "busy"
+    #[arg(long, value_name = "N", default_value = "16")]
+    max_exchanges: usize,
+    /// Keep this many connections open at once
+    #[arg(long, value_name = "N", default_value = "256")]
+    max_connections: usize,
+    /// Refuse a longer request
+    #[arg(long, value_name = "BYTES", value_parser = parse_bytes, default_value = "40MiB")]
+    max_message_len: u64,
+    /// Refuse a larger capacity in the gRPC method Export
+    #[arg(long, value_name = "ROWS", default_value = "1000000")]
+    max_export_capacity: u64,
+    /// End an exchange whose client is silent for this long
+    #[arg(long, value_name = "TIME", value_parser = parse_time, default_value = "2m")]
+    idle_timeout: Duration,
+    /// End an exchange that has held its view for this long
+    #[arg(long, value_name = "TIME", value_parser = parse_time, default_value = "6h")]
+    exchange_timeout: Duration,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "The anti-entropy job")]
+struct JobFlags {
+    /// Keep in agreement with this server; may be repeated
+    #[arg(long, alias = "peers", value_name = "URL")]
+    peer: Vec<String>,
+    /// What to do about rows that differ
+    #[arg(long, value_enum, default_value = "compare")]
+    policy: JobPolicy,
+    /// Which side is repaired
+    #[arg(long, value_enum, default_value = "pull")]
+    direction: Direction,
+    /// Pause for this long after each exchange with a peer
+    #[arg(long, value_name = "TIME", value_parser = parse_time, default_value = "1m")]
+    interval: Duration,
+    /// Vary each pause at random by this share, from 0 to 1
+    #[arg(long, value_name = "SHARE", default_value = "0.2")]
+    jitter: f64,
+    /// Double the pause with each failure, up to this
+    #[arg(long, value_name = "TIME", value_parser = parse_time, default_value = "15m")]
+    max_backoff: Duration,
+    /// Work with this many peers at once
+    #[arg(long, value_name = "N", default_value = "1")]
+    concurrency: usize,
+    /// Repair at most this many rows a second, in each exchange
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
+    rows_per_second: Option<u64>,
+    /// Repair at most this many bytes a second, in each exchange
+    #[arg(long, value_name = "BYTES", value_parser = parse_bytes)]
+    bytes_per_second: Option<u64>,
+    /// Look again after this delay, and pass over rows that were written meanwhile
+    #[arg(long, value_name = "TIME", value_parser = parse_time)]
+    confirm_after: Option<Duration>,
+    /// Allow deleting over half of a family's rows
+    #[arg(long)]
+    allow_mass_delete: bool,
+    /// Create each family that the side to be repaired lacks
+    #[arg(long)]
+    create_cf: bool,
+    /// Give up on a peer that has not answered in this time
+    #[arg(long, value_name = "TIME", value_parser = parse_time, default_value = "5s")]
+    connect_timeout: Duration,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum JobPolicy {
+    /// Count them, and write nothing
+    Compare,
+    /// Make one side equal to the other
+    Mirror,
+    /// Copy only the rows that a side lacks
+    Add,
+    /// Give both sides the later write or delete
+    Lww,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Direction {
+    /// This replica, from the peer
+    Pull,
+    /// The peer, from this replica
+    Push,
+}
+
+fn parse_address(text: &str) -> Result<SocketAddr, &'static str> {
+    let found = text.to_socket_addrs().ok().and_then(|mut all| all.next());
+    found.ok_or("give a host and a port, such as 127.0.0.1:7000 or [::1]:7000")
+}
+
+impl SecurityFlags {
+    /// An empty variable is an error here: a secret that failed to arrive must not open the server.
+    fn token(&self) -> Result<Option<Token>, SetupError> {
+        let from_env = || std::env::var_os(TOKEN_VARIABLE).map(|_| Token::from_env(TOKEN_VARIABLE));
+        let from_file = self.token_file.as_ref().map(Token::from_file);
+        from_file.or_else(from_env).transpose()
+    }
+
+    fn identity(&self) -> Result<Option<Identity>, SetupError> {
+        let files = self.tls_cert.as_ref().zip(self.tls_key.as_ref());
+        files
+            .map(|(certificate, key)| Identity::from_files(certificate, key))
+            .transpose()
+    }
+}
+
+impl Flags {
+    pub(super) fn server(&self, store: impl Store + 'static) -> Result<ServerBuilder, SetupError> {
+        let Self {
+            security, limits, ..
+        } = self;
+        let mut config = ServiceConfig::default()
+            .writable(self.writable)
+            .insecure(security.insecure)
+            .max_exchanges(limits.max_exchanges)
+            .max_message_len(limits.max_message_len.try_into().unwrap_or(usize::MAX))
+            .max_export_capacity(limits.max_export_capacity)
+            .idle_timeout(limits.idle_timeout)
+            .exchange_timeout(limits.exchange_timeout);
+        if let Some(token) = security.token()? {
+            config = config.token(token);
+        }
+        let mut server =
+            Server::builder(Service::new(store, config)?).max_connections(limits.max_connections);
+        if let Some(identity) = security.identity()? {
+            server = server.tls(identity);
+        }
+        if let Some(path) = &security.tls_client_ca {
+            server = server.client_authority(Authority::from_file(path)?);
+        }
+        Ok(server)
+    }
+
+    pub(super) fn peers(&self) -> Result<Vec<Peer>, SetupError> {
+        let Self { security, job, .. } = self;
+        let mut config = ClientConfig::default()
+            .insecure(security.insecure)
+            .connect_timeout(job.connect_timeout);
+        if let Some(identity) = security.identity()? {
+            config = config.identity(identity);
+        }
+        if let Some(path) = &security.tls_ca {
+            config = config.authority(Authority::from_file(path)?);
+        }
+        if let Some(token) = security.token()? {
+            config = config.token(token);
+        }
+        if let Some(name) = &security.tls_server_name {
+            config = config.server_name(name);
+        }
+        let peer = |url: &String| Client::new(url, config.clone()).map(Peer::from);
+        job.peer.iter().map(peer).collect()
+    }
+
+    pub(super) fn job(&self) -> JobConfig {
+        let job = &self.job;
+        let mut diff = DiffOptions::default().families(&self.families.names);
+        if let Some(delay) = job.confirm_after {
+            diff = diff.confirm_after(delay);
+        }
+        JobConfig::new(self.task())
+            .diff(diff)
+            .interval(job.interval)
+            .jitter(job.jitter)
+            .max_backoff(job.max_backoff)
+            .concurrency(job.concurrency)
+            .rows_per_second(job.rows_per_second.unwrap_or(0))
+            .bytes_per_second(job.bytes_per_second.unwrap_or(0))
+            .allow_mass_delete(job.allow_mass_delete)
+            .create_families(job.create_cf)
+    }
+
+    /// Whether the job writes to this replica.
+    pub(super) fn job_writes(&self) -> bool {
+        matches!(
+            self.task(),
+            Task::Pull(_) | Task::Push(Policy::LastWriterWins)
+        )
+    }
+
+    fn task(&self) -> Task {
+        let policy = match self.job.policy {
+            JobPolicy::Compare => return Task::Compare,
+            JobPolicy::Mirror => Policy::Mirror,
+            JobPolicy::Add => Policy::AddOnly,
+            JobPolicy::Lww => Policy::LastWriterWins,
+        };
+        match self.job.direction {
+            Direction::Pull => Task::Pull(policy),
+            Direction::Push => Task::Push(policy),
+        }
+    }
+}
