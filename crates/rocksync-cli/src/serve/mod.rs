@@ -157,7 +157,8 @@ async fn serve(
     }
 
     tracing::info!("stopping");
-    // The job may be waiting for the database to be ready, which closing the database ends.
+    // The job is cancelled first and joined last: it may be waiting for the database to be ready,
+    // which only closing the database ends.
     job.set_peers(Vec::<Peer>::new())?;
     server.shutdown();
     drop(directory);

@@ -88,9 +88,10 @@ impl Settings {
                 None => error.into(),
             }
         })?)?;
-        let listen = flags
-            .listen
-            .context("there is no address to listen on; give one, as in --listen 127.0.0.1:7000")?;
+        let listen = flags.listen.context(
+            "there is no address to listen on; give one, as in --listen 127.0.0.1:7000, or \
+             `listen` in the config file",
+        )?;
         let settings = Self {
             flags,
             listen,

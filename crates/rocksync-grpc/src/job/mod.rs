@@ -122,6 +122,7 @@ impl Job {
     }
 
     /// Cancels the running exchanges, which leaves every row valid, and waits for the threads.
+    /// One that is waiting for the local replica to be ready ends when that wait does.
     pub fn shutdown(self) {}
 }
 

@@ -150,16 +150,29 @@ fn a_server_stays_on_loopback_without_tls_and_a_credential() {
     let dir = tempfile::tempdir().unwrap();
     let certificates = Certificates::new(dir.path(), "server");
     let builder = |config| Server::builder(Service::new(store(0..0), config).unwrap());
-    for address in ["0.0.0.0:0", "[::]:0"] {
-        for builder in [
-            builder(ServiceConfig::default()),
-            builder(ServiceConfig::default().token(token("s3cret"))),
-            builder(ServiceConfig::default()).tls(identity(&certificates)),
+    let open = ServiceConfig::default;
+    let tls = |config| builder(config).tls(identity(&certificates));
+    let authority = || Authority::from_file(&certificates.authority).unwrap();
+    for address in ["0.0.0.0:0", "[::]:0", ELSEWHERE].map(|text| text.parse().unwrap()) {
+        for exposed in [
+            builder(open()),
+            builder(open().token(token("s3cret"))),
+            tls(open()),
         ] {
-            let error = builder.listen(address.parse().unwrap()).unwrap_err();
-            assert!(matches!(error, SetupError::Exposed(_)), "{error}");
+            assert!(matches!(
+                exposed.check(address),
+                Err(SetupError::Exposed(_))
+            ));
         }
+        tls(open().token(token("s3cret"))).check(address).unwrap();
+        tls(open())
+            .client_authority(authority())
+            .check(address)
+            .unwrap();
+        builder(open().insecure(true)).check(address).unwrap();
     }
+    // Listening makes the same checks.
+    assert!(builder(open()).max_connections(0).listen(ANY_PORT).is_err());
 }
 
 #[tokio::test]

@@ -58,15 +58,18 @@ fn the_largest_value_crosses_in_both_directions() {
 }
 
 #[test]
-fn an_active_exchange_outlives_the_idle_timeout_and_the_connection_age() {
-    let theirs = store(0..0);
-    let server = serve(
-        theirs.clone(),
-        writable().idle_timeout(Duration::from_secs(2)),
-    );
+fn a_slow_repair_outlives_the_idle_timeout_and_the_connection_age() {
+    let (source, target, ours) = (store(0..350), store(0..0), store(0..0));
+    let impatient = || writable().idle_timeout(Duration::from_secs(2));
+    let servers = [&source, &target].map(|store| serve(store.clone(), impatient()));
+    let [from, to] = [0, 1].map(|side| client(&servers[side].url()));
     let slowly = SyncOptions::default().rows_per_second(100);
-    sync(&store(0..400), &client(&server.url()), &slowly, drop).unwrap();
-    assert_eq!(theirs.rows(FAMILY).len(), 400);
+    std::thread::scope(|scope| {
+        scope.spawn(|| sync(&from, &ours, &slowly, drop).unwrap());
+        scope.spawn(|| sync(&source, &to, &slowly, drop).unwrap());
+    });
+    assert_eq!(target.rows(FAMILY), source.rows(FAMILY));
+    assert_eq!(ours.rows(FAMILY), source.rows(FAMILY));
 }
 
 /// The test's runtime has one thread, and it runs the server too.
