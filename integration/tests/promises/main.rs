@@ -3,4 +3,6 @@
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 
 mod concurrent_writers;
+mod convergence;
 mod many_replicas;
+mod safe_repair;

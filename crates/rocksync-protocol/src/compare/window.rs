@@ -5,7 +5,6 @@
 
 use std::collections::BTreeSet;
 
-use rayon::prelude::*;
 use rocksync_sketch::{Digest, Element, Fingerprint, KeyHash, Part, Sketch};
 
 use super::family::Family;
@@ -14,6 +13,7 @@ use super::route::{MAX_SKETCH_BYTES, Route, Sketching};
 use super::{CompareReport, listing};
 use crate::exchange::{BATCH_ROWS, check_adds_up};
 use crate::link::{next_answer, of_len};
+use crate::parallel::try_map;
 use crate::wire::{
     FULL_LEN, MAX_LIST_LEN, Parts, Query, RowRef, Shape, Sought, SoughtList, broken,
 };
@@ -99,7 +99,7 @@ impl<'a> Window<'a> {
                     others.map(|other| difference(&*sketches[0][index], &*other[index], part));
                 lists.collect::<Option<Vec<_>>>().ok_or(part)
             };
-            let attempts: Vec<_> = open.par_iter().enumerate().map(attempt).collect();
+            let attempts = try_map(open.iter().enumerate().collect(), |part| Ok(attempt(part)))?;
             open.clear();
             for attempt in attempts {
                 match attempt {

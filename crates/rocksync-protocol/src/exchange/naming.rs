@@ -103,7 +103,7 @@ impl Naming {
         if !self.sought.is_empty() {
             Verdict::More
         } else if self.rest.left == self.rest.right {
-            Verdict::Verified(self.pair_up(Vec::new()))
+            Verdict::Verified(self.pair_up(&[], Vec::new()))
         } else {
             Verdict::Wrong
         }
@@ -115,25 +115,24 @@ impl Naming {
         if rest.left != rest.right {
             return Verdict::Wrong;
         }
-        let (mut keys, mut near_rows) = (named.keys.into_iter(), self.near_rows.iter());
-        let (mut far_rows, mut key_check) = (Vec::new(), KeyCheck::default());
+        let (mut keys, mut near_rows) = (named.keys.into_iter(), self.near_rows.iter().enumerate());
+        let (mut far_rows, mut changed, mut key_check) =
+            (Vec::new(), Vec::new(), KeyCheck::default());
         for sought in &self.sought {
-            let key = if sought.wants_key {
-                keys.next().flatten()
-            } else {
-                let near = near_rows.find(|(hash, _)| *hash == sought.hash());
-                near.map(|(_, key)| key.clone())
-                    .inspect(|key| key_check.add(key))
-            };
-            let Some(key) = key else {
-                return Verdict::Wrong;
-            };
-            far_rows.push((sought.hash(), key));
+            if sought.wants_key {
+                let Some(key) = keys.next().flatten() else {
+                    return Verdict::Wrong;
+                };
+                far_rows.push((sought.hash(), key));
+            } else if let Some((at, (_, key))) = near_rows.find(|(_, row)| row.0 == sought.hash()) {
+                key_check.add(key);
+                changed.push(at);
+            }
         }
         if key_check.finish() == named.key_check {
-            return Verdict::Verified(self.pair_up(far_rows));
+            return Verdict::Verified(self.pair_up(&changed, far_rows));
         }
-        if self.sought.iter().all(|sought| sought.wants_key) {
+        if changed.is_empty() {
             return Verdict::Wrong;
         }
         // Two keys share a hash.
@@ -141,7 +140,8 @@ impl Naming {
         Verdict::More
     }
 
-    fn pair_up(&mut self, far_rows: Vec<(KeyHash, Vec<u8>)>) -> Vec<Found> {
+    /// `changed` are the near rows whose keys the far side has too, and `far_rows` its other rows.
+    fn pair_up(&mut self, changed: &[usize], far_rows: Vec<(KeyHash, Vec<u8>)>) -> Vec<Found> {
         let near_rows = std::mem::take(&mut self.near_rows);
         let mut found = Vec::with_capacity(near_rows.len() + far_rows.len());
         for (side, rows) in [(self.near, near_rows), (other(self.near), far_rows)] {
@@ -152,6 +152,9 @@ impl Naming {
                 kind: DifferenceKind::only(side),
             }));
         }
+        changed
+            .iter()
+            .for_each(|&at| found[at].kind = DifferenceKind::Changed);
         found.sort_by(|a, b| (a.hash, &a.key).cmp(&(b.hash, &b.key)));
         found.dedup_by(|later, kept| {
             let same = (later.hash, &later.key) == (kept.hash, &kept.key);

@@ -186,7 +186,8 @@ impl Sketching {
             // A few hundred spare bytes, shared by all parts, save a small difference a round trip.
             let spare = share(32.0, depth + levels).min(load + 4.0);
             let first = ((0.9 * load + spare).round().max(1.0) as usize).next_multiple_of(2);
-            (levels, first.min(capacity))
+            let nearly_full = first as f64 + deviation(load) > capacity as f64;
+            (levels, if nearly_full { capacity } else { first })
         } else if self.kept_depth.is_some() {
             (levels(FILL * capacity as f64), capacity)
         } else {

@@ -23,7 +23,7 @@ const SPLIT_LEVELS: u32 = 4;
 /// A piece with no more rows than this on a side is listed.
 const SMALL_PIECE_ROWS: u64 = 64;
 /// A window may hold this much from a side for each element expected, within these bounds.
-const BYTES_PER_ELEMENT: f64 = 256.0;
+const BYTES_PER_ELEMENT: f64 = 160.0;
 const MIN_ALLOWANCE: usize = 64 << 10;
 const MAX_ALLOWANCE: usize = PAGE_LEN + MAX_KEY_LEN;
 

@@ -2,7 +2,7 @@
 
 use std::ops::ControlFlow::{self, Break, Continue};
 
-use rocksync_sketch::{Digest, HashedRow, KeyHash, Part, ShardedSketch};
+use rocksync_sketch::{Digest, KeyHash, Part, ShardedSketch};
 
 use crate::key_check::KeyCheck;
 use crate::wire::{FULL_LEN, Fetched, Named, Page, PageRow, RowRef, Sought, Standing};
@@ -35,9 +35,9 @@ impl<'a> Ledger<'a> {
     pub(super) fn rows(
         &self,
         part: Part,
-        mut visit: impl FnMut(HashedRow) -> ControlFlow<()>,
+        mut visit: impl FnMut(PageRow<'_>) -> ControlFlow<()>,
     ) -> Result<(), Error> {
-        let visit = &mut |entry: Entry<'_>| hashed(entry).map_or(Continue(()), &mut visit);
+        let visit = &mut |entry: Entry<'_>| row_of(entry).map_or(Continue(()), &mut visit);
         (self.view).scan(self.at, (part.first(), &[]), part.last(), visit)
     }
 
@@ -61,34 +61,46 @@ impl<'a> Ledger<'a> {
     }
 
     /// The first row with each element, or `None` if the wanted keys exceed `limit`.
-    pub(super) fn name(&self, sought: &[Sought], limit: usize) -> Result<Option<Named>, Error> {
+    ///
+    /// `recent` are all the rows of a part that spans the elements, if they are at hand.
+    pub(super) fn name(
+        &self,
+        sought: &[Sought],
+        limit: usize,
+        recent: Option<Page>,
+    ) -> Result<Option<Named>, Error> {
         let limit = limit.min(FULL_LEN);
         let mut keys: Vec<Option<Vec<u8>>> = vec![None; sought.len()];
         let (mut digest, mut key_check) = (Digest::default(), KeyCheck::default());
         let (mut next, mut len, mut longest) = (0, 0, 0);
-        self.entries(sought.iter().map(|s| s.hash()), &mut |entry| {
-            while sought.get(next).is_some_and(|s| s.hash() < entry.hash) {
+        let mut visit = |row: PageRow<'_>| {
+            while sought.get(next).is_some_and(|s| s.hash() < row.hash) {
                 next += 1;
             }
-            let found = hashed(entry).and_then(|row| {
-                let mut same_hash = sought[next..].iter().take_while(|s| s.hash() == row.hash);
-                let at = next + same_hash.position(|s| s.element == row.element())?;
-                keys[at].is_none().then_some((at, row.fingerprint))
-            });
-            let Some((at, fingerprint)) = found else {
+            let mut same_hash = sought[next..].iter().take_while(|s| s.hash() == row.hash);
+            let at = same_hash
+                .position(|s| s.element == row.element())
+                .map(|at| next + at);
+            let Some(at) = at.filter(|&at| keys[at].is_none()) else {
                 return Continue(());
             };
-            digest += fingerprint.into();
-            longest = longest.max(entry.key.len());
+            digest += row.fingerprint.into();
+            longest = longest.max(row.key.len());
             keys[at] = Some(if sought[at].wants_key {
-                len += entry.key.len();
-                entry.key.to_vec()
+                len += row.key.len();
+                row.key.to_vec()
             } else {
-                key_check.add(entry.key);
+                key_check.add(row.key);
                 Vec::new()
             });
             if len > limit { Break(()) } else { Continue(()) }
-        })?;
+        };
+        match recent {
+            Some(page) => page.visit(visit)?,
+            None => self.entries(sought.iter().map(|s| s.hash()), &mut |entry| {
+                row_of(entry).map_or(Continue(()), &mut visit)
+            })?,
+        }
         check_key_len(longest)?;
         Ok((len <= limit).then(|| Named {
             digest,
@@ -112,7 +124,7 @@ impl<'a> Ledger<'a> {
             return Ok(page);
         }
         self.view.scan(self.at, from, last, &mut |entry| {
-            let Some(fingerprint) = entry.fingerprint else {
+            let Some(row) = row_of(entry) else {
                 return Continue(());
             };
             longest = longest.max(entry.key.len());
@@ -120,11 +132,7 @@ impl<'a> Ledger<'a> {
                 page.more = true;
                 return Break(());
             }
-            let row = PageRow {
-                hash: entry.hash,
-                key: entry.key,
-                fingerprint,
-            };
+
             page.push(previous, row);
             previous = row.hash;
             Continue(())
@@ -173,9 +181,10 @@ impl<'a> Ledger<'a> {
     }
 }
 
-fn hashed(entry: Entry<'_>) -> Option<HashedRow> {
-    Some(HashedRow {
+fn row_of(entry: Entry<'_>) -> Option<PageRow<'_>> {
+    Some(PageRow {
         hash: entry.hash,
+        key: entry.key,
         fingerprint: entry.fingerprint?,
     })
 }

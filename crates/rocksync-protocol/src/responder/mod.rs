@@ -1,6 +1,7 @@
 //! The side of an exchange that answers.
 
 mod ledger;
+mod recent;
 mod session;
 mod sketches;
 

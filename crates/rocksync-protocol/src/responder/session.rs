@@ -6,6 +6,7 @@ use std::sync::Arc;
 use rocksync_sketch::Registry;
 
 use super::ledger::Ledger;
+use super::recent::Recent;
 use crate::wire::{
     Answer, FULL_LEN, FamilySummary, Fetched, Opened, Query, Repair, RowRef, Shape, Standing,
     broken,
@@ -21,6 +22,7 @@ pub(super) struct Session {
     /// The view of the families created since.
     created: Option<Arc<dyn View>>,
     second_look: Option<Arc<dyn View>>,
+    recent: Recent,
 }
 
 impl Session {
@@ -45,6 +47,7 @@ impl Session {
             view,
             created: None,
             second_look: None,
+            recent: Recent::default(),
         };
         Ok((session, opened))
     }
@@ -72,13 +75,18 @@ impl Session {
                 parts,
             } => {
                 let ledger = self.ledger(*family)?;
-                Answer::Sketches(ledger.sketches(registry, shape, *skip, &parts.0)?)
+                let keep = |part, rows| self.recent.keep(*family, part, rows);
+                Answer::Sketches(ledger.sketches(registry, shape, *skip, &parts.0, &keep)?)
             }
             Query::Name {
                 family,
                 limit,
                 elements,
-            } => Answer::Name(self.ledger(*family)?.name(&elements.0, *limit)?),
+            } => {
+                let ends = elements.0.first().zip(elements.0.last());
+                let recent = ends.and_then(|(a, z)| self.recent.take(*family, a.hash(), z.hash()));
+                Answer::Name(self.ledger(*family)?.name(&elements.0, *limit, recent)?)
+            }
             Query::Rows {
                 family,
                 limit,

@@ -2,11 +2,12 @@
 
 use std::ops::ControlFlow::{Break, Continue};
 
-use rocksync_sketch::{Digest, Params, Part, Registry, Scheme};
+use rocksync_sketch::{Digest, KeyHash, Params, Part, Registry, Scheme};
 
 use super::ledger::Ledger;
+use super::recent::MAX_PAGE_LEN;
 use crate::Error;
-use crate::wire::{MAX_SKETCH_BYTES, Shape, broken};
+use crate::wire::{MAX_SKETCH_BYTES, Page, Shape, broken};
 
 /// How many elements go into a sketch in one call.
 const BATCH_LEN: usize = 1024;
@@ -28,12 +29,15 @@ impl Ledger<'_> {
     }
 
     /// The sketches of the parts, end to end, each without its first `skip` bytes.
+    ///
+    /// If one short part is read from the ledger, `keep` is given its rows.
     pub(super) fn sketches(
         &self,
         registry: &Registry,
         shape: &Shape,
         skip: usize,
         parts: &[Part],
+        keep: &dyn Fn(Part, Page),
     ) -> Result<Vec<u8>, Error> {
         let (scheme, params) = (registry.get(&shape.scheme)?, shape.params);
         let len = scheme.encoded_len(params)?;
@@ -59,7 +63,12 @@ impl Ledger<'_> {
             };
             let bytes = match sum {
                 Some(sum) => sum.to_bytes(),
-                None => self.resketch(&*scheme, params, part)?,
+                None => {
+                    let mut rows = (parts.len() == 1).then(Page::default);
+                    let bytes = self.resketch(&*scheme, params, part, &mut rows)?;
+                    rows.into_iter().for_each(|rows| keep(part, rows));
+                    bytes
+                }
             };
             let wanted = bytes.get(skip..len);
             out.extend(wanted.ok_or_else(|| broken("more is skipped than a sketch has"))?);
@@ -67,10 +76,21 @@ impl Ledger<'_> {
         Ok(out)
     }
 
-    fn resketch(&self, scheme: &dyn Scheme, params: Params, part: Part) -> Result<Vec<u8>, Error> {
+    fn resketch(
+        &self,
+        scheme: &dyn Scheme,
+        params: Params,
+        part: Part,
+        rows: &mut Option<Page>,
+    ) -> Result<Vec<u8>, Error> {
         let mut sketch = scheme.empty(params)?;
         let (mut batch, mut added) = (Vec::with_capacity(BATCH_LEN), Ok(()));
+        let mut previous = KeyHash(0);
         self.rows(part, |row| {
+            rows.take_if(|rows| rows.len() + row.key.len() > MAX_PAGE_LEN);
+            if let Some(rows) = rows {
+                rows.push(std::mem::replace(&mut previous, row.hash), row);
+            }
             batch.push(row.element());
             if batch.len() == BATCH_LEN {
                 added = sketch.add(&batch);

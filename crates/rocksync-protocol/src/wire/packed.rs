@@ -1,6 +1,8 @@
 //! Lists in ascending order, which send each hash as its gap from the one before.
 
-use rocksync_sketch::{Element, Fingerprint, KeyHash, Part};
+use std::ops::ControlFlow;
+
+use rocksync_sketch::{Element, Fingerprint, HashedRow, KeyHash, Part};
 
 use super::broken;
 use super::codec::{Reader, Wire, out_of_range, put_bytes, record};
@@ -113,6 +115,13 @@ pub(crate) struct PageRow<'a> {
 }
 
 impl<'a> PageRow<'a> {
+    pub(crate) fn element(self) -> Element {
+        let Self {
+            hash, fingerprint, ..
+        } = self;
+        HashedRow { hash, fingerprint }.element()
+    }
+
     /// Where it stands in the ledger.
     pub(crate) fn place(self) -> (KeyHash, &'a [u8]) {
         (self.hash, self.key)
@@ -129,6 +138,19 @@ impl Page {
         row.hash.0.wrapping_sub(previous.0).put(&mut self.rows);
         row.fingerprint.put(&mut self.rows);
         put_bytes(row.key, &mut self.rows);
+    }
+
+    pub(crate) fn visit(
+        &self,
+        mut visit: impl FnMut(PageRow<'_>) -> ControlFlow<()>,
+    ) -> Result<(), Error> {
+        let (mut offset, mut previous) = (0, KeyHash(0));
+        while let Some((row, next)) = self.row_at(offset, previous)?
+            && visit(row).is_continue()
+        {
+            (offset, previous) = (next, row.hash);
+        }
+        Ok(())
     }
 
     /// The row at byte `offset`, which follows one with hash `previous`, and the next one's offset.
