@@ -324,7 +324,7 @@ fn an_unknown_family_or_scheme_is_named_with_the_choices() {
     };
     let family = error(DiffOptions::default().families(["user"]));
     assert_eq!(family, "unknown family \"user\"; choose one of users");
-    assert!(error(DiffOptions::default().scheme("bhc")).contains("choose one of bch"));
+    assert!(error(DiffOptions::default().scheme("bhc")).contains("choose one of iblt, xor"));
 }
 
 #[test]
