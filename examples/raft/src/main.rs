@@ -1,0 +1,37 @@
+//! A three-node `openraft` cluster that checks its replicas at one log index, and repairs a
+//! follower with no snapshot. rocksync's part is in `storage`, `state_machine` and `check`.
+//!
+//! `cargo run -p rocksync-raft-example`
+
+mod check;
+mod clients;
+mod cluster;
+mod command;
+mod log;
+mod network;
+mod scenario;
+mod snapshot;
+mod state_machine;
+mod storage;
+#[cfg(test)]
+mod tests;
+
+use anyhow::Result;
+
+use crate::cluster::Cluster;
+
+fn main() -> Result<()> {
+    with_cluster(scenario::run)
+}
+
+/// Runs `work` on a new cluster in a temporary directory.
+fn with_cluster(work: impl AsyncFnOnce(&Cluster) -> Result<()>) -> Result<()> {
+    // Dropped after the runtime, whose tasks keep the databases open.
+    let dir = tempfile::tempdir()?;
+    let runtime = tokio::runtime::Runtime::new()?;
+    runtime.block_on(async {
+        let cluster = Cluster::start(dir.path()).await?;
+        let outcome = work(&cluster).await;
+        outcome.and(cluster.stop().await)
+    })
+}
