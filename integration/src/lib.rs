@@ -2,6 +2,8 @@
 
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 
+pub mod crash;
+
 use std::collections::BTreeMap;
 use std::path::Path;
 use std::time::{Duration, Instant};
@@ -12,7 +14,7 @@ use rocksync::rocksdb::{
 };
 use rocksync::{Config, Db};
 use rocksync_protocol::{RowHasher, Store, ViewRequest};
-use rocksync_sketch::{HashedRow, ShardedSketch};
+use rocksync_sketch::{HashedRow, KeyHash, ShardedSketch};
 
 /// The database that most tests use.
 pub type Rocks = DBWithThreadMode<MultiThreaded>;
@@ -153,4 +155,75 @@ pub fn copy_dir(from: &Path, to: &Path) {
             std::fs::copy(entry.path(), to.join(entry.file_name())).unwrap();
         }
     }
+}
+
+/// The version of each row and tombstone of a family.
+pub fn versions(store: &dyn Store, family: &str) -> BTreeMap<Vec<u8>, rocksync_protocol::Version> {
+    let (view, mut versions) = (
+        store.view(&ViewRequest::default()).unwrap(),
+        BTreeMap::new(),
+    );
+    let position = view
+        .families()
+        .iter()
+        .position(|viewed| viewed.name == family)
+        .unwrap();
+    view.scan(
+        position,
+        (KeyHash(0), &[]),
+        KeyHash(u32::MAX),
+        &mut |entry| {
+            versions.insert(entry.key.to_vec(), entry.version);
+            std::ops::ControlFlow::Continue(())
+        },
+    )
+    .unwrap();
+    versions
+}
+
+/// Puts `value` in these rows of the default family, through the hook.
+pub fn fill(db: &Db<Rocks>, rows: std::ops::Range<u64>, value: &str) {
+    rows.for_each(|number| db.put(key(number), value).unwrap());
+}
+
+/// How many rows have been scanned once every family is ready.
+pub fn rows_scanned(store: &dyn Store) -> u64 {
+    store.view(&ViewRequest::default()).unwrap();
+    store.status().unwrap().rows_scanned
+}
+
+/// A table file of these rows, to be ingested.
+pub fn table_file(path: &Path, rows: &Rows) {
+    let options = Options::default();
+    let mut table = rocksdb::SstFileWriter::create(&options);
+    table.open(path).unwrap();
+    rows.iter()
+        .for_each(|(key, value)| table.put(key, value).unwrap());
+    table.finish().unwrap();
+}
+
+/// Copies a directory that is in use as it was at one instant, which is what a crash would leave.
+pub fn copy_live(from: &Path, to: &Path) {
+    fn sizes(dir: &Path) -> std::io::Result<BTreeMap<std::path::PathBuf, u64>> {
+        let mut files = BTreeMap::new();
+        for entry in std::fs::read_dir(dir)? {
+            let entry = entry?;
+            match entry.metadata()? {
+                metadata if metadata.is_dir() => files.extend(sizes(&entry.path())?),
+                metadata => files.extend([(entry.path(), metadata.len())]),
+            }
+        }
+        Ok(files)
+    }
+    let attempt = || {
+        let _ = std::fs::remove_dir_all(to);
+        let before = sizes(from)?;
+        for file in before.keys() {
+            let target = to.join(file.strip_prefix(from).unwrap());
+            std::fs::create_dir_all(target.parent().unwrap())?;
+            std::fs::copy(file, target)?;
+        }
+        sizes(from).map(|after| after == before)
+    };
+    eventually("the files stood still", || attempt().unwrap_or(false));
 }

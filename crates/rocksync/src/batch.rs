@@ -176,7 +176,7 @@ mod tests {
         batch.put(b"p", b"1");
         batch.single_delete(b"s");
         batch.put_log_data(b"not a row");
-        batch.delete_range_cf(&b, b"from", b"to");
+        batch.delete_range_cf(&b, "from", "to");
         batch.single_delete_cf(&b, b"s");
         batch.merge_cf(&b, b"m", b"2");
         batch.delete(b"");

@@ -37,6 +37,8 @@ pub(super) struct Keeper {
     pub(super) repair_views: Arc<()>,
     /// Whether any writer's key is remembered for such views.
     pub(super) remembers: bool,
+    /// Why the state before this one was thrown away.
+    pub(super) damage: Option<String>,
     /// Whether stamps were kept here before, and are gone.
     pub(super) lost_stamps: bool,
 }

@@ -36,6 +36,7 @@ impl Keeper {
             at: None,
             repair_views: Arc::new(()),
             remembers: true,
+            damage: damage.map(str::to_owned),
             lost_stamps: is_new && (damage.is_some() || shared.journal.existed),
         };
         for (id, record) in families {

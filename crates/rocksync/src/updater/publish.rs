@@ -127,6 +127,11 @@ impl Keeper {
 
     pub(super) fn warnings(&self) -> Vec<String> {
         let (shared, mut warnings) = (&self.shared, Vec::new());
+        warnings.extend(
+            self.damage.iter().map(|damage| {
+                format!("the state was built again because {damage}; check its disk")
+            }),
+        );
         let needs_logs =
             matches!(shared.mode, Mode::Follow | Mode::Secondary(_)) || shared.had_log_gap();
         if needs_logs && !shared.keeps_logs {

@@ -1,0 +1,29 @@
+# `make demo` and `make test` do all the set-up on a fresh machine.
+
+.PHONY: demo test lint bench soak install setup
+
+demo: setup
+	cargo run --release --locked -p rocksync-cli -- demo
+
+test: setup
+	scripts/test-tools.sh >/dev/null
+	cargo test --workspace --locked
+
+lint: setup
+	cargo fmt --all --check
+	cargo clippy --workspace --all-targets --locked -- -D warnings
+	cargo check --workspace --locked
+	RUSTDOCFLAGS='-D warnings' cargo doc --workspace --lib --no-deps --locked
+	scripts/lint-python.sh
+
+bench: setup
+	cargo run --release --locked -p rocksync-bench -- suite --plots docs/plots
+
+soak: setup
+	ROCKSYNC_KILLS=1000 PROPTEST_CASES=100 cargo test --locked -p rocksync-integration -- crash_consistency model --nocapture
+
+install: setup
+	cargo install --locked --path crates/rocksync-cli
+
+setup:
+	@scripts/setup.sh
