@@ -42,7 +42,7 @@ impl Default for Config {
             scan_rate: 256 * MIB as u64,
             scrub_interval: Some(Duration::from_secs(24 * 3600)),
             ready_timeout: Duration::from_secs(60),
-            linger: Duration::from_secs(1),
+            linger: Duration::from_secs(5),
             queue_bytes: 64 * MIB,
             cache_bytes: 32 * MIB,
             direct_reads: false,
@@ -112,7 +112,7 @@ impl Config {
         }
     }
 
-    /// How long a write may wait to be folded in while nobody asks for a view. Default: one second.
+    /// How long a write may wait to reach the ledger while nobody asks for a view. Default: five seconds.
     pub fn linger(self, linger: Duration) -> Self {
         Self { linger, ..self }
     }

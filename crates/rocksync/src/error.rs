@@ -76,6 +76,9 @@ pub(crate) enum Trouble {
     /// It may pass, so it is retried.
     #[error("{0}")]
     Passing(String),
+    /// The user's database cannot be read.
+    #[error("cannot read the database ({0}); check its disk and its own log")]
+    Unreadable(String),
     /// The followed database's program has restarted, so its history must be proven again.
     #[error("the database was reopened by its program")]
     Reopened,
@@ -85,8 +88,11 @@ impl Trouble {
     pub(crate) fn of_state(error: rocksdb::Error) -> Self {
         use rocksdb::ErrorKind::{Corruption, IOError, InvalidArgument, NotFound, NotSupported};
         let lacks_a_file = error.as_ref().contains("No such file");
+        let blames_the_file_system = ["Direct I/O", "incompatible with filesystem"]
+            .iter()
+            .any(|words| error.as_ref().contains(words));
         match error.kind() {
-            Corruption | InvalidArgument | NotFound | NotSupported => {
+            Corruption | InvalidArgument | NotFound | NotSupported if !blames_the_file_system => {
                 Self::Damaged(error.into_string())
             }
             IOError if lacks_a_file => Self::Damaged(error.into_string()),
@@ -102,9 +108,7 @@ impl Trouble {
     }
 
     pub(crate) fn of_database(error: impl std::fmt::Display) -> Self {
-        Self::Passing(format!(
-            "cannot read the database ({error}); check its disk and its own log"
-        ))
+        Self::Unreadable(error.to_string())
     }
 }
 

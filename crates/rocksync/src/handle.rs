@@ -102,7 +102,8 @@ impl Handle {
     /// Holds the database's state at this instant under `name`, for exchanges that ask for it with
     /// [`DiffOptions::held`]. It waits only for the writes that are under way, not for the updater.
     ///
-    /// A view keeps old rows from being compacted away, so release it. Past 16, the oldest goes.
+    /// While any is held, old rows are kept from compaction and each write costs the ledger twice
+    /// as much, so release one before holding the next. Past 16, the oldest goes.
     pub fn hold_view(&self, name: &str) -> Result<(), Error> {
         if matches!(self.shared.mode, Mode::Secondary(_)) {
             return Err(Error::Store(

@@ -17,7 +17,7 @@ pub(crate) struct Position {
     /// It holds none above this one.
     pub(crate) high_water: u64,
     /// No write up to this one can be lost in a crash while later ones survive.
-    pub(crate) floor: Option<u64>,
+    pub(crate) floor: u64,
     pub(crate) session: Option<String>,
     pub(crate) manifest: u64,
     /// How many of that MANIFEST's silent changes the state has allowed for.
@@ -25,6 +25,8 @@ pub(crate) struct Position {
     /// Whether table files are being added or removed by hand right now.
     pub(crate) changing_files: bool,
     pub(crate) seal: Option<Seal>,
+    /// Whether another process had the database, which may have gone on long after the state stopped.
+    pub(crate) from_outside: bool,
 }
 
 /// The files that held the database's rows when rocksync left it.
@@ -115,11 +117,11 @@ fn judge_unsealed(
     manifest: &Manifest,
     now: &Evidence<'_>,
 ) -> io::Result<Verdict> {
-    let (Some(_), Some(floor)) = (&stored.session, stored.floor) else {
+    if stored.session.is_none() {
         return Ok(Verdict::Unproven(
             "the database's history since the last run cannot be shown",
         ));
-    };
+    }
     if stored.session != now.sessions.current {
         if stored.session != now.sessions.previous {
             return Ok(Verdict::Unproven(
@@ -136,6 +138,13 @@ fn judge_unsealed(
             ));
         }
     }
+    // The end of the old MANIFEST is gone. A crash leaves little in it, but a database that outlived rocksync may.
+    let was_outlived = stored.from_outside || stored.seal.is_some_and(|seal| seal.logs.is_none());
+    if was_outlived && manifest.number != stored.manifest {
+        return Ok(Verdict::Unproven(
+            "the database was changed while rocksync was away",
+        ));
+    }
     let allowed_for = if manifest.number == stored.manifest {
         stored.silent_changes
     } else {
@@ -146,7 +155,7 @@ fn judge_unsealed(
             "table files were added or removed while rocksync was away",
         ));
     }
-    Ok(Verdict::ProvenIfLoggedAfter(floor))
+    Ok(Verdict::ProvenIfLoggedAfter(stored.floor))
 }
 
 /// Raises [`Position::floor`] as logs are retired.

@@ -117,11 +117,12 @@ impl Shared {
     }
 
     pub(crate) fn cut(&self, hold: Option<Hold>) -> Result<(), Trouble> {
+        let mut closed = self.queue.close();
+        // Taken under the queue's lock, so that whoever revokes it and then discards the cuts finds this one.
         let database = self
             .database
             .get()
-            .ok_or_else(|| Trouble::Passing(closed().to_string()))?;
-        let mut closed = self.queue.close();
+            .ok_or_else(|| Trouble::Passing(self::closed().to_string()))?;
         // Numbered before its snapshot, so a request that saw a lower number came before the snapshot.
         let number = self.cuts.fetch_add(1, SeqCst) + 1;
         closed.seal(Cut {
@@ -135,9 +136,7 @@ impl Shared {
 
     /// Throws away the sealed segments, whose writes the WAL or a rescan must then find.
     pub(crate) fn discard_cuts(&self) {
-        while let Some((segment, _)) = self.queue.pop() {
-            self.queue.release(segment.cost);
-        }
+        while self.queue.pop().is_some() {}
     }
 
     pub(crate) fn check_options(&self) -> Result<(), OpenError> {
@@ -344,6 +343,7 @@ impl Plugin {
             updater.release_database(false);
         }
         self.handle.shared.database.revoke();
+        self.handle.shared.discard_cuts();
         let (outcome, database) = change();
         self.handle.shared.database.replace(database);
         if let Some(Err(error)) = updater.map(|updater| self.resume(updater)) {

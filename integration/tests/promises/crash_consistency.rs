@@ -134,8 +134,8 @@ fn newest_log(dir: &Path) -> Option<PathBuf> {
 fn a_power_cut_in_either_log_or_both_leaves_a_true_sketch() {
     let cuts: [&[&str]; 3] = [
         &["db"],
-        &["db.rocksync/ledger"],
-        &["db", "db.rocksync/ledger"],
+        &["db.rocksync/rocksync-ledger"],
+        &["db", "db.rocksync/rocksync-ledger"],
     ];
     for seed in
         0..std::env::var("ROCKSYNC_KILLS").map_or(15, |kills| kills.parse::<u64>().unwrap() / 5)

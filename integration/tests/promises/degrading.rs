@@ -298,3 +298,41 @@ fn dropping_the_handle_stops_its_thread_and_closes_everything_though_views_are_o
     );
     assert_true(&attach(&dir.join("db"), &[], Config::default()), "default");
 }
+
+#[test]
+fn a_bad_block_in_one_family_leaves_the_others_working() {
+    let dir = tempfile::tempdir().unwrap();
+    let rocks = open_with(&dir.path().join("db"), &options(), &["harmed"]);
+    let harmed = rocks.cf_handle("harmed").unwrap();
+    (0..2000).for_each(|row| rocks.put_cf(&harmed, key(row), key(row * 7919)).unwrap());
+    rocks.flush_cf(&harmed).unwrap();
+    drop(harmed);
+    let table = dir
+        .path()
+        .join(format!("db{}", rocks.live_files().unwrap()[0].name));
+    let mut bytes = std::fs::read(&table).unwrap();
+    bytes[100] ^= 1;
+    std::fs::write(table, bytes).unwrap();
+
+    let db = Db::attach(rocks, Config::default()).unwrap();
+    fill(&db, 0..10, "row");
+    assert!(
+        db.export("harmed")
+            .unwrap_err()
+            .to_string()
+            .contains("Corruption")
+    );
+    assert!(db.handle().scrub(&["harmed"]).is_err());
+    assert!(db.handle().verify(&["default"]).unwrap()[0].is_sound());
+    let readiness: Vec<_> = db
+        .status()
+        .unwrap()
+        .families
+        .into_iter()
+        .map(|family| family.readiness)
+        .collect();
+    assert!(
+        matches!(readiness[..], [Readiness::Ready, Readiness::Degraded(_)]),
+        "{readiness:?}"
+    );
+}

@@ -84,6 +84,8 @@ fn the_sketch_follows_files_that_are_deleted() {
         );
         db.handle().drain().unwrap();
         fill(&db, 0..500, "in a file");
+        // With a snapshot from before these rows, RocksDB would compact the file again, and spare it meanwhile.
+        db.handle().drain().unwrap();
         compact(&db);
         fill(&db, 490..510, "in the memtable");
         assert_true(&db, "default");

@@ -310,3 +310,61 @@ fn a_first_index_runs_beside_writes_says_not_ready_and_resumes_after_a_restart()
     assert_true(&db, "default");
     assert!((1..4990).contains(&rows_scanned(&db)), "it began again");
 }
+
+#[test]
+fn a_range_delete_that_a_crash_left_in_the_wal_is_followed() {
+    let (live, crashed) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+    let db = keeping_logs(&live.path().join("db"), lingering());
+    fill(&db, 0..50, "folded");
+    db.handle().drain().unwrap();
+    db.put(key(40), "missed").unwrap();
+    db.delete_range_cf(&db.cf_handle("default").unwrap(), key(0), key(10))
+        .unwrap();
+    copy_live(live.path(), crashed.path());
+    assert_true(
+        &keeping_logs(&crashed.path().join("db"), Config::default()),
+        "default",
+    );
+}
+
+#[test]
+fn an_ingestion_after_the_follower_stopped_is_noticed_across_a_restart() {
+    let dir = tempfile::tempdir().unwrap();
+    let (path, table) = (dir.path().join("db"), dir.path().join("table.sst"));
+    let rocks = std::sync::Arc::new(open_with(&path, &options(), &[]));
+    rocks.put("row", "followed").unwrap();
+    rocksync::Follower::attach(rocks.clone(), Config::default())
+        .unwrap()
+        .drain()
+        .unwrap();
+    table_file(
+        &table,
+        &Rows::from([(b"zebra".to_vec(), b"ingested".to_vec())]),
+    );
+    rocks.ingest_external_file(vec![table]).unwrap();
+    drop(rocks);
+    assert_true(&attach(&path, &[], Config::default()), "default");
+}
+
+#[test]
+fn a_secondary_sees_unlogged_rows_that_were_flushed_while_it_ran_or_was_away() {
+    for is_away in [false, true] {
+        let dir = tempfile::tempdir().unwrap();
+        let (path, mut options) = (dir.path().join("db"), plain_options());
+        options.set_wal_ttl_seconds(3600);
+        let primary = open_with(&path, &options, &[]);
+        let mut batch = WriteBatch::default();
+        batch.put("unlogged", "row");
+        primary.write_without_wal(batch).unwrap();
+        primary.put("logged", "row").unwrap();
+
+        let follow = || Directory::follow(&path, Config::default()).unwrap();
+        let secondary = Some(follow()).filter(|secondary| secondary.drain().is_ok() && !is_away);
+        primary.flush().unwrap();
+        assert_sketches(
+            &secondary.unwrap_or_else(follow),
+            "default",
+            &scan(&primary, "default"),
+        );
+    }
+}

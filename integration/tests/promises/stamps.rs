@@ -100,7 +100,7 @@ fn a_lost_ledger_is_reported_and_its_rows_are_not_taken_for_old_ones() {
         0..10,
         "row",
     );
-    std::fs::remove_dir_all(dir.path().join("db.rocksync/ledger")).unwrap();
+    std::fs::remove_dir_all(dir.path().join("db.rocksync/rocksync-ledger")).unwrap();
     let db = attach(&dir.path().join("db"), &[], stamped());
     assert_true(&db, "default");
     assert!(
@@ -169,4 +169,36 @@ fn a_delete_beats_the_stamp_in_the_value_that_it_removes() {
     );
     db.delete("a").unwrap();
     assert!(matches!(versions(&db, "default")[&b"a"[..]], Version::At(Stamp(at)) if at > ahead));
+}
+
+#[test]
+fn a_loss_is_still_reported_when_the_command_rebuilt_the_state_first() {
+    let dir = tempfile::tempdir().unwrap();
+    let path = dir.path().join("db");
+    let service = || {
+        rocksync::Db::attach(
+            open_with(&path, &rocksync_integration::plain_options(), &[]),
+            stamped(),
+        )
+        .unwrap()
+    };
+    fill(&service(), 0..10, "row");
+    std::fs::remove_dir_all(dir.path().join("db.rocksync/rocksync-ledger")).unwrap();
+    rocksync::Directory::open(&path, Config::default())
+        .unwrap()
+        .drain()
+        .unwrap();
+    let db = service();
+    assert!(
+        versions(&db, "default")
+            .values()
+            .all(|version| matches!(version, Version::Lost(_)))
+    );
+    assert!(
+        db.status()
+            .unwrap()
+            .warnings
+            .iter()
+            .any(|warning| warning.contains("lost its stamps"))
+    );
 }

@@ -2,6 +2,7 @@
 
 use std::path::Path;
 use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
 
 use rocksdb::{
     AsColumnFamilyRef, DBWithThreadMode, Error, IngestExternalFileOptions, OptimisticTransactionDB,
@@ -11,7 +12,9 @@ use rocksdb::{
 use super::Db;
 use crate::Engine;
 use crate::batch::{DEFAULT_FAMILY, family_id};
-use crate::updater::Request;
+use crate::updater::{Command, Request};
+
+const PATIENCE: Duration = Duration::from_secs(2);
 
 impl<E: Engine> Db<E> {
     fn change_files(
@@ -20,18 +23,18 @@ impl<E: Engine> Db<E> {
         change: impl FnOnce() -> Result<(), Error>,
     ) -> Result<(), Error> {
         let shared = self.shared();
-        // The state is marked first, in case of a crash. A degraded one learns of the change from the MANIFEST.
+        let tell_updater = |changed| {
+            let (reply, answer) = crossbeam::channel::bounded(1);
+            shared.send(Command::Request(Request::FilesChange { changed, reply }));
+            // One that is slow still sees this before any later request, and one that is degraded has the MANIFEST.
+            let _ = answer.recv_timeout(PATIENCE);
+        };
+        // The state is marked first, in case of a crash.
         shared.file_changes.fetch_add(1, SeqCst);
-        let _ = shared.ask(|reply| Request::FilesChange {
-            changed: None,
-            reply,
-        });
+        tell_updater(None);
         let outcome = change();
         shared.file_changes.fetch_sub(1, SeqCst);
-        let _ = shared.ask(|reply| Request::FilesChange {
-            changed: Some(family),
-            reply,
-        });
+        tell_updater(Some(family));
         outcome
     }
 }

@@ -18,7 +18,9 @@ pub struct Transaction<'db, E> {
 impl<E> Transaction<'_, E> {
     /// `rocksdb`'s method of the same name.
     pub fn commit(self) -> Result<(), Error> {
-        let pending = self.shared.begin_batch(self.inner.get_writebatch().data());
+        let pending = self
+            .shared
+            .begin_batch(self.inner.get_writebatch().data(), true);
         pending.finish(self.inner.commit())
     }
 }

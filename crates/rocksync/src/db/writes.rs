@@ -119,7 +119,7 @@ impl<E: Engine> Db<E> {
     }
 
     pub fn write_opt(&self, batch: E::Batch, options: &WriteOptions) -> Result<(), Error> {
-        let pending = self.shared().begin_batch(E::batch_bytes(&batch));
+        let pending = self.shared().begin_batch(E::batch_bytes(&batch), false);
         pending.finish(self.rocks.write_batch(batch, options))
     }
 

@@ -36,9 +36,9 @@ impl WalDir {
         let mut logs = self.live()?;
         logs.extend(super::numbered(&self.0.join("archive"), "", ".log").unwrap_or_default());
         logs.sort_unstable();
-        let first = logs
-            .partition_point(|(number, _)| *number < manifest)
-            .saturating_sub(1);
+        let Some(first) = logs.iter().rposition(|(number, _)| *number < manifest) else {
+            return Ok(false);
+        };
         for (_, path) in &logs[first..] {
             let mut reader = LogReader::open(path)?;
             if let Some(batch) = reader.next_record()? {

@@ -6,6 +6,7 @@
 use std::fs::{self, File};
 use std::io::{self, BufReader, Read, Write};
 use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use rocksync_protocol::Stamp;
@@ -16,9 +17,11 @@ use crate::batch::{Effect, Record, Records};
 use crate::cursor::Cursor;
 use crate::state::{push_version, read_version};
 
-const DIR_NAME: &str = "stamps";
+const DIR_NAME: &str = "rocksync-stamps";
 /// The format's version is in each file's name.
 const EXTENSION: &str = "v1";
+
+const RETRY_PAUSE: Duration = Duration::from_secs(1);
 
 pub(crate) struct Journal {
     dir: PathBuf,
@@ -32,7 +35,9 @@ struct Writer {
     number: u64,
     file: Option<File>,
     frame: Vec<u8>,
-    failing: bool,
+    /// Where the file's last whole frame ends.
+    len: u64,
+    failed_at: Option<Instant>,
 }
 
 impl Journal {
@@ -47,7 +52,8 @@ impl Journal {
             number,
             file: None,
             frame: Vec::new(),
-            failing: false,
+            len: 0,
+            failed_at: None,
         };
         Self {
             existed: dir.exists(),
@@ -62,18 +68,30 @@ impl Journal {
         writes: impl Iterator<Item = (Origin, R)>,
     ) {
         let writer = &mut *self.writer.lock();
+        if writer
+            .failed_at
+            .is_some_and(|at| at.elapsed() < RETRY_PAUSE)
+        {
+            return;
+        }
         writer.frame.clear();
         writes.for_each(|(origin, records)| push_frame(&mut writer.frame, origin, records));
         let outcome = self.append(writer);
         writer.frame.shrink_to(1 << 20);
         if let Err(error) = &outcome {
-            if !writer.failing {
+            if writer.failed_at.is_none() {
                 tracing::warn!(%error, "cannot journal stamps, so a crash now would lose some; check the state's disk");
             }
-            // Nothing can be read past a torn frame, so what follows needs a new file.
-            writer.close_file();
+            // Nothing can be read past a torn frame.
+            if writer
+                .file
+                .as_ref()
+                .is_some_and(|file| file.set_len(writer.len).is_err())
+            {
+                writer.close_file();
+            }
         }
-        writer.failing = outcome.is_err();
+        writer.failed_at = outcome.is_err().then(Instant::now);
     }
 
     fn append(&self, writer: &mut Writer) -> io::Result<()> {
@@ -87,6 +105,7 @@ impl Journal {
             }
         };
         file.write_all(&writer.frame)
+            .map(|()| writer.len += writer.frame.len() as u64)
     }
 
     /// Closes the current file. The writes so far are in the files numbered below the result.
@@ -131,7 +150,7 @@ impl Journal {
 impl Writer {
     fn close_file(&mut self) {
         if self.file.take().is_some() {
-            self.number = self.number.saturating_add(1);
+            (self.number, self.len) = (self.number.saturating_add(1), 0);
         }
     }
 }

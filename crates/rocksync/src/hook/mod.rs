@@ -66,27 +66,28 @@ pub(crate) fn queued(record: Record<'_>) -> Record<'_> {
 impl Shared {
     #[inline]
     pub(crate) fn begin_record(&self, record: Record<'_>) -> Pending<'_> {
-        self.begin(1, |out| queued(record).push_to(out), once(record))
+        self.begin(1, false, |out| queued(record).push_to(out), once(record))
     }
 
     #[inline]
-    pub(crate) fn begin_batch(&self, batch: &[u8]) -> Pending<'_> {
+    pub(crate) fn begin_batch(&self, batch: &[u8], is_commit: bool) -> Pending<'_> {
         let (count, records) = batch::split(batch);
         let keys = (records.len() > COPY_LIMIT)
             .then(|| keys_only(records))
             .flatten();
         let fill = |out: &mut Vec<u8>| out.extend_from_slice(keys.as_deref().unwrap_or(records));
-        self.begin(count, fill, Records::new(records).flatten())
+        self.begin(count, is_commit, fill, Records::new(records).flatten())
     }
 
     #[inline]
     fn begin<'r>(
         &self,
         count: u32,
+        is_commit: bool,
         fill: impl FnOnce(&mut Vec<u8>),
         records: impl Iterator<Item = Record<'r>>,
     ) -> Pending<'_> {
-        let ticket = self.queue.enter(count, fill);
+        let ticket = self.queue.enter(count, is_commit, fill);
         if ticket.made_due {
             self.send(Command::Wake);
         }

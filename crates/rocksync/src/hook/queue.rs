@@ -11,11 +11,14 @@ use std::time::Duration;
 use super::sync::{Condvar, Mutex, MutexGuard};
 
 /// What the updater needs for each record beyond its bytes.
-const RECORD_COST: usize = 96;
+const RECORD_COST: usize = 32;
 /// A writer waits this long for an updater that makes no progress, and then goes on unqueued.
 const STALL_LIMIT: Duration = Duration::from_secs(2);
 /// How long the first attempt at a cut keeps new writers out.
 const FIRST_PATIENCE: Duration = Duration::from_millis(10);
+
+/// Below RocksDB's default wait for a row lock, so that a cut does not make a write time out.
+const LAST_PATIENCE: Duration = Duration::from_millis(640);
 
 /// One call that wrote. `N` is the hook's note on it.
 pub(crate) struct Write<N> {
@@ -34,7 +37,7 @@ pub(crate) struct Segment<N> {
     /// The sequence numbers that they took. If the database used more, some writes are not here.
     pub(crate) sequences: u64,
     /// What it counts for against the queue's limit.
-    pub(crate) cost: usize,
+    cost: usize,
 }
 
 impl<N> Default for Segment<N> {
@@ -62,8 +65,10 @@ struct State<N, C> {
     /// A folded segment, whose memory is used again.
     spare: Segment<N>,
     inside: usize,
+    /// How many of those inside are commits.
+    commits_inside: usize,
     closing: usize,
-    /// The cost of all that is queued or being folded.
+    /// The cost of all that is queued, and the room that is withheld.
     cost: usize,
     waiting_for_room: usize,
     /// While set, writes are not queued, and the updater finds them in the WAL or by a rescan.
@@ -102,6 +107,7 @@ impl<N, C> Queue<N, C> {
             sealed: VecDeque::new(),
             spare: Segment::default(),
             inside: 0,
+            commits_inside: 0,
             closing: 0,
             cost: 0,
             waiting_for_room: 0,
@@ -120,19 +126,34 @@ impl<N, C> Queue<N, C> {
     }
 
     /// Enters for a write of `count` records, which `fill` appends.
+    ///
+    /// A transaction's commit frees row locks that a plain write inside may be waiting for, so it
+    /// is let in while there is one. No new plain write is, so the cut still comes.
     #[inline]
-    pub(crate) fn enter(&self, count: u32, fill: impl FnOnce(&mut Vec<u8>)) -> Ticket<'_, N, C> {
+    pub(crate) fn enter(
+        &self,
+        count: u32,
+        is_commit: bool,
+        fill: impl FnOnce(&mut Vec<u8>),
+    ) -> Ticket<'_, N, C> {
         let mut state = self.lock();
-        while state.closing > 0 || (state.cost >= self.limit && !state.bypassed) {
+        let is_awaited = |state: &State<N, C>| {
+            is_commit && state.closing > 0 && state.inside > state.commits_inside
+        };
+        while !is_awaited(&state)
+            && (state.closing > 0 || (state.cost >= self.limit && !state.bypassed))
+        {
             state = self.wait_to_enter(state);
         }
         state.inside += 1;
+        state.commits_inside += usize::from(is_commit);
         let was_due = self.is_due(&state);
         let index = (!state.bypassed).then(|| state.push(count, fill));
         Ticket {
             queue: self,
             index,
             count,
+            is_commit,
             note: None,
             made_due: !was_due && self.is_due(&state),
         }
@@ -156,9 +177,9 @@ impl<N, C> Queue<N, C> {
         state
     }
 
-    /// The rest of the limit takes the writes that come while this much is folded.
+    /// Small segments are hashed while they are still in the processor's cache.
     fn is_due(&self, state: &State<N, C>) -> bool {
-        state.open.cost >= self.limit / 8 * 5
+        state.open.cost >= self.limit / 16
     }
 
     /// Whether there is enough to fold without waiting for more.
@@ -172,7 +193,13 @@ impl<N, C> Queue<N, C> {
     }
 
     pub(crate) fn cost(&self) -> usize {
-        self.lock().cost
+        let state = self.lock();
+        state.open.cost
+            + state
+                .sealed
+                .iter()
+                .map(|(segment, _)| segment.cost)
+                .sum::<usize>()
     }
 
     /// Waits until no writer is inside, and keeps them out while the result lives.
@@ -188,7 +215,7 @@ impl<N, C> Queue<N, C> {
                 // One inside may be waiting for a row lock that one outside holds, so let them in for a while.
                 drop(state);
                 std::thread::sleep(FIRST_PATIENCE);
-                patience = patience.saturating_mul(2);
+                patience = LAST_PATIENCE.min(patience * 2);
                 state = self.lock();
             }
         }
@@ -206,13 +233,27 @@ impl<N, C> Queue<N, C> {
         waited.unwrap_or_else(PoisonError::into_inner).0
     }
 
-    /// The oldest sealed segment. Its cost stays counted until it is released.
+    /// Takes the oldest sealed segment, and makes room for as much again.
     pub(crate) fn pop(&self) -> Option<(Segment<N>, C)> {
-        self.lock().sealed.pop_front()
+        let sealed = self.lock().sealed.pop_front()?;
+        self.release(sealed.0.cost);
+        Some(sealed)
     }
 
-    /// Makes room as a fold gets on, so that writers are paced and not stopped.
-    pub(crate) fn release(&self, cost: usize) {
+    /// Hands out most of the free room in step with a commit of `keys` keys. Writers that outrun
+    /// the updater are then slowed evenly, instead of filling the queue and stopping.
+    pub(crate) fn pace(&self, keys: usize) -> Pace<'_, N, C> {
+        let mut state = self.lock();
+        let withheld = self.limit.saturating_sub(state.cost) / 4 * 3;
+        state.cost += withheld;
+        Pace {
+            queue: self,
+            withheld,
+            each: withheld.div_ceil(keys.max(1)),
+        }
+    }
+
+    fn release(&self, cost: usize) {
         let mut state = self.lock();
         state.cost -= cost;
         if state.waiting_for_room > 0 {
@@ -220,9 +261,9 @@ impl<N, C> Queue<N, C> {
         }
     }
 
-    /// Takes back a folded segment, whose memory is worth keeping only while writes fill it.
+    /// Takes back a folded segment, whose memory is worth keeping only while writes keep coming.
     pub(crate) fn recycle(&self, mut segment: Segment<N>) {
-        if segment.records.len() < segment.records.capacity() / 8 {
+        if segment.writes.is_empty() {
             return;
         }
         segment.records.clear();
@@ -245,11 +286,32 @@ impl<N, C> Queue<N, C> {
     }
 }
 
+pub(crate) struct Pace<'a, N, C> {
+    queue: &'a Queue<N, C>,
+    withheld: usize,
+    each: usize,
+}
+
+impl<N, C> Pace<'_, N, C> {
+    pub(crate) fn advance(&mut self, keys: usize) {
+        let room = self.withheld.min(keys.saturating_mul(self.each));
+        self.withheld -= room;
+        self.queue.release(room);
+    }
+}
+
+impl<N, C> Drop for Pace<'_, N, C> {
+    fn drop(&mut self) {
+        self.queue.release(self.withheld);
+    }
+}
+
 /// A writer's place inside. Dropping it leaves, as a failed write unless it was marked.
 pub(crate) struct Ticket<'a, N, C> {
     queue: &'a Queue<N, C>,
     index: Option<usize>,
     count: u32,
+    is_commit: bool,
     note: Option<N>,
     /// Whether this write filled the open segment enough to wake the updater.
     pub(crate) made_due: bool,
@@ -269,6 +331,7 @@ impl<N, C> Drop for Ticket<'_, N, C> {
             state.finish(index, self.count, self.note.take());
         }
         state.inside -= 1;
+        state.commits_inside -= usize::from(self.is_commit);
         if state.inside == 0 && state.closing > 0 {
             self.queue.nobody_inside.notify_all();
         }

@@ -1,4 +1,6 @@
 use std::collections::BTreeMap;
+use std::fs::File;
+use std::io::{self, BufReader};
 
 use rocksdb::{IngestExternalFileOptions, SstFileWriter, WriteBatch, WriteOptions};
 
@@ -109,6 +111,15 @@ impl<'a> Commit<'a> {
                 rocks.write_opt(batch, &options)
             }
             Sink::Table(mut table) => table.finish().and_then(|()| {
+                // The writer drops its file from the page cache, where the next lookups need it.
+                if !self.ledger.direct_reads {
+                    let _ = File::open(&self.ledger.incoming).and_then(|file| {
+                        io::copy(
+                            &mut BufReader::with_capacity(1 << 20, file),
+                            &mut io::sink(),
+                        )
+                    });
+                }
                 let mut options = IngestExternalFileOptions::default();
                 options.set_move_files(true);
                 rocks.ingest_external_file_opts(&options, vec![&self.ledger.incoming])

@@ -1,3 +1,4 @@
+use std::cmp::Ordering;
 use std::fs;
 use std::io::ErrorKind;
 use std::ops::ControlFlow;
@@ -18,9 +19,12 @@ use crate::Config;
 use crate::cursor::Cursor;
 use crate::error::Trouble;
 
-const DIR_NAME: &str = "ledger";
+/// It is removed when damaged, so it has a name that no folder of the user's has.
+const DIR_NAME: &str = "rocksync-ledger";
+const WALK_READAHEAD: usize = 128 << 10;
 
 type Rocks = DBWithThreadMode<SingleThreaded>;
+type Pair = (Vec<u8>, Vec<u8>);
 pub(crate) type EntryVisitor<'a> = &'a mut dyn FnMut(Entry<'_>) -> ControlFlow<()>;
 
 /// The state's RocksDB.
@@ -29,6 +33,7 @@ pub(crate) struct Ledger {
     pub(super) options: Options,
     /// Where a large commit is written before it is ingested.
     pub(super) incoming: PathBuf,
+    pub(super) direct_reads: bool,
 }
 
 impl Ledger {
@@ -46,6 +51,7 @@ impl Ledger {
             rocks,
             options,
             incoming: dir.join("incoming"),
+            direct_reads: config.direct_reads,
         })
     }
 
@@ -107,7 +113,7 @@ fn options(config: &Config) -> Options {
     // Hashes do not compress.
     options.set_compression_type(DBCompressionType::None);
     options.set_write_buffer_size(8 << 20);
-    options.set_level_zero_file_num_compaction_trigger(8);
+    options.set_level_zero_file_num_compaction_trigger(5);
     options.set_level_zero_slowdown_writes_trigger(64);
     options.set_level_zero_stop_writes_trigger(128);
     // The process has one pool of compaction threads. This gives it a second, so the user's need not wait for ours.
@@ -174,7 +180,7 @@ impl LedgerReader<'_> {
     }
 
     /// The rest of each key that starts with `prefix`, and its value.
-    pub(super) fn with_prefix(&self, prefix: &[u8]) -> Result<Vec<(Vec<u8>, Vec<u8>)>, Trouble> {
+    pub(super) fn with_prefix(&self, prefix: &[u8]) -> Result<Vec<Pair>, Trouble> {
         let (mut records, mut found) = (self.iterator(None), Vec::new());
         records.seek(prefix);
         while let Some((key, value)) = records.item()
@@ -189,6 +195,21 @@ impl LedgerReader<'_> {
     /// The entries under keys of [`Space::entries`].
     pub(crate) fn known(&self, keys: &[&[u8]], sorted: bool) -> Result<Vec<Known>, Trouble> {
         self.read(keys, sorted, Known::read)
+    }
+
+    /// Steps through a space, to find more of its keys than lookups would pay for.
+    pub(crate) fn walk(&self, space: Space) -> Walk<'_> {
+        let mut entries = self.streaming(space.end(), WALK_READAHEAD);
+        entries.seek(space.start());
+        Walk(entries)
+    }
+
+    fn streaming(&self, end: Vec<u8>, readahead: usize) -> DBRawIteratorWithThreadMode<'_, Rocks> {
+        let mut options = self.options();
+        options.set_iterate_upper_bound(end);
+        options.set_readahead_size(readahead);
+        options.fill_cache(false);
+        self.rocks.raw_iterator_opt(options)
     }
 
     /// The sequence numbers under keys of [`Space::recent`], or zero.
@@ -226,10 +247,7 @@ impl LedgerReader<'_> {
         visit: EntryVisitor<'_>,
     ) -> Result<(), Trouble> {
         let space = Space::entries(ledger);
-        let mut options = self.options();
-        options.set_iterate_upper_bound(space.after(last));
-        options.fill_cache(false);
-        let mut entries = self.rocks.raw_iterator_opt(options);
+        let mut entries = self.streaming(space.after(last), 0);
         entries.seek(space.key(from.0, from.1));
         while let Some(entry) = current(&entries)?
             && visit(entry).is_continue()
@@ -260,6 +278,33 @@ impl LedgerReader<'_> {
             }
         }
         Ok(())
+    }
+}
+
+pub(crate) struct Walk<'a>(DBRawIteratorWithThreadMode<'a, Rocks>);
+
+impl Walk<'_> {
+    /// The entries under `keys`, which ascend from call to call too.
+    pub(crate) fn known(&mut self, keys: &[&[u8]]) -> Result<Vec<Known>, Trouble> {
+        let mut found = Vec::with_capacity(keys.len());
+        while let (Some(wanted), Some(key)) = (keys.get(found.len()), self.0.key()) {
+            match key.cmp(wanted) {
+                Ordering::Less => self.0.next(),
+                Ordering::Equal => {
+                    found.push(
+                        self.0
+                            .value()
+                            .and_then(Known::read)
+                            .ok_or_else(unreadable)?,
+                    );
+                    self.0.next();
+                }
+                Ordering::Greater => found.push(Known::default()),
+            }
+        }
+        self.0.status().map_err(Trouble::of_state)?;
+        found.resize(keys.len(), Known::default());
+        Ok(found)
     }
 }
 

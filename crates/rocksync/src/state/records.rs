@@ -39,8 +39,8 @@ pub(crate) struct FamilyRecord {
     pub(crate) stamps_writes: bool,
     pub(crate) stamps_from_values: bool,
     pub(crate) tombstone_grace_micros: u64,
-    /// Whether stamps were kept for it before this ledger, and are gone.
-    pub(crate) lost_stamps: bool,
+    /// When it was found that the stamps from before this ledger are gone.
+    pub(crate) stamps_lost_at: Option<u64>,
     /// The newest tombstone that may be gone.
     pub(crate) horizon: Option<u64>,
     /// Whether table files went away after the last scrub began.

@@ -67,19 +67,21 @@ impl SketchLog {
         commit.set_meta(keys::sketch_part(family, 0), copy);
     }
 
-    /// Stores `sketch`, which is the stored one with these rows added and removed.
+    /// Whether the log can take this many rows more. If not, the sketch is stored whole.
+    pub(crate) fn has_room(&self, rows: usize) -> bool {
+        self.parts < MAX_PARTS
+            && self.log_len + ROW_LEN * rows <= MIN_LOG_LEN.max(2 * self.copy_len)
+    }
+
+    /// Records that these rows were added to and removed from the stored sketch.
     pub(crate) fn append(
         &mut self,
         commit: &mut Commit<'_>,
         family: u32,
-        sketch: &ShardedSketch,
         added: &[HashedRow],
         removed: &[HashedRow],
     ) {
         let len = 4 + ROW_LEN * (added.len() + removed.len());
-        if self.parts >= MAX_PARTS || self.log_len + len > MIN_LOG_LEN.max(2 * self.copy_len) {
-            return self.replace(commit, family, Some(sketch));
-        }
         let mut part = Vec::with_capacity(len);
         part.extend((added.len() as u32).to_le_bytes());
         for row in added.iter().chain(removed) {

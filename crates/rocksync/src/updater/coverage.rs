@@ -144,14 +144,17 @@ impl Keeper {
         let config = self.settings(&record, None);
         let mut family = Family::new(id, record, config);
         family.record_settings();
+        // A command cannot know which families the service stamps, only that it stamped some.
+        family.record.stamped |=
+            self.lost_stamps && self.shared.journal.existed && self.shared.mode.adopts_settings();
         let is_lost = self.lost_stamps && family.record.stamped;
         if is_lost {
             tracing::warn!(
                 family = family.record.name,
                 "its stamps and tombstones are lost; mirror it from a replica that has them"
             );
-            family.record.lost_stamps = true;
             family.record.horizon = Some(self.shared.clock.tick().0);
+            family.record.stamps_lost_at = family.record.horizon;
         }
         let reason = self
             .following
@@ -319,6 +322,7 @@ impl Family {
             followed_since: 0,
             deleted_span: None,
             urgent: false,
+            unreadable: None,
             mended: 0,
         }
     }

@@ -1,18 +1,14 @@
-//! One family's ledger and sketch, and the one step that keeps them true.
+//! What the updater holds for one family.
 
-use rocksync_protocol::{Readiness, Stamp, Version, Versioning};
-use rocksync_sketch::{HashedRow, ShardedSketch};
+use std::time::Instant;
 
-use super::stamping::time;
-use super::touches::{Slot, Touch, Touches};
+use rocksync_protocol::{Readiness, Versioning};
+use rocksync_sketch::ShardedSketch;
+
 use crate::FamilyConfig;
 use crate::database::FamilyRef;
 use crate::error::Trouble;
-use crate::state::keys::Space;
-use crate::state::{Commit, FamilyRecord, Known, LedgerReader, SketchLog};
-
-/// How many entries are looked up in one call.
-pub(super) const LOOKUP_BATCH: usize = 1024;
+use crate::state::{Commit, FamilyRecord, SketchLog};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Coverage {
@@ -43,6 +39,8 @@ pub(super) struct Family {
     pub(super) deleted_span: Option<(Vec<u8>, Vec<u8>, u64)>,
     /// Whether its scrub runs at full speed.
     pub(super) urgent: bool,
+    /// Why its last slice could not read the rows, and when that was.
+    pub(super) unreadable: Option<(String, Instant)>,
     /// How many rows its last scrub found changed.
     pub(super) mended: u64,
 }
@@ -53,17 +51,6 @@ pub(super) struct Resketch {
     pub(super) below: u64,
 }
 
-/// What [`Family::reconcile`] works with.
-pub(super) struct Reconciling<'a, 'c> {
-    pub(super) ledger: &'a LedgerReader<'a>,
-    pub(super) commit: &'a mut Commit<'c>,
-    pub(super) now: Stamp,
-    /// The sequence number under which to remember writers' keys, while a repair's view is open.
-    pub(super) remember_at: Option<u64>,
-    /// Told of each batch of entries that is done.
-    pub(super) progress: &'a mut dyn FnMut(usize),
-}
-
 impl Family {
     pub(super) fn readiness(&self) -> Readiness {
         match self
@@ -72,7 +59,10 @@ impl Family {
             .as_ref()
             .and_then(|pass| pass.rebuild.as_ref())
         {
-            Some(reason) => Readiness::Building(reason.clone()),
+            Some(reason) => match &self.unreadable {
+                Some((cause, _)) => Readiness::Degraded(cause.clone()),
+                None => Readiness::Building(reason.clone()),
+            },
             None if self.sketch.is_none() => {
                 Readiness::Building("its sketch is being made from the ledger".into())
             }
@@ -80,13 +70,21 @@ impl Family {
         }
     }
 
+    /// Whether a rebuild is under way and getting on.
     pub(super) fn is_rebuilding(&self) -> bool {
         self.coverage == Coverage::Covered
+            && self.unreadable.is_none()
             && self
                 .record
                 .pass
                 .as_ref()
                 .is_some_and(|pass| pass.rebuild.is_some())
+    }
+
+    pub(super) fn rows(&self) -> u64 {
+        self.sketch
+            .as_ref()
+            .map_or(0, |sketch| sketch.digest().rows)
     }
 
     pub(super) fn versioning(&self) -> Versioning {
@@ -95,106 +93,6 @@ impl Family {
             (true, _) => Versioning::Clock,
             _ => Versioning::None,
         }
-    }
-
-    /// Makes the ledger agree with the resolved `touches`, and the sketch with the ledger.
-    /// Gives how many rows changed.
-    pub(super) fn reconcile(
-        &mut self,
-        touches: &Touches<'_>,
-        with: &mut Reconciling<'_, '_>,
-    ) -> Result<u64, Trouble> {
-        let space = Space::entries(self.record.ledger);
-        let (mut added, mut removed, mut changed) =
-            (Vec::with_capacity(touches.slots().len()), Vec::new(), 0);
-        let mut key_bytes = Vec::new();
-        for slots in touches.slots().chunks(LOOKUP_BATCH) {
-            let keys = stored_keys(space, touches, slots, &mut key_bytes);
-            let olds = if self.only_scanned {
-                vec![Known::default(); keys.len()]
-            } else {
-                with.ledger.known(&keys, true)?
-            };
-            for ((&slot, key), old) in slots.iter().zip(keys).zip(olds) {
-                let new = self.successor(old, touches.get(slot).1, with.now);
-                if new != old {
-                    with.commit.set_entry(key, new)?;
-                }
-                if new.fingerprint != old.fingerprint {
-                    let row = |fingerprint| HashedRow {
-                        hash: slot.hash(),
-                        fingerprint,
-                    };
-                    added.extend(new.fingerprint.map(row));
-                    removed.extend(old.fingerprint.map(row));
-                    changed += 1;
-                }
-            }
-            (with.progress)(slots.len());
-        }
-
-        if let Some(sequence) = with.remember_at {
-            let space = Space::recent(self.record.ledger);
-            for &slot in touches
-                .slots()
-                .iter()
-                .filter(|&&slot| touches.get(slot).1.by_writer)
-            {
-                with.commit
-                    .set_written_at(&space.key(slot.hash(), touches.get(slot).0), sequence)?;
-            }
-        }
-        if changed > 0 {
-            self.update_sketches(&added, &removed, with.commit)?;
-        }
-        Ok(changed)
-    }
-
-    #[inline]
-    fn successor(&mut self, old: Known, touch: &Touch<'_>, now: Stamp) -> Known {
-        let fingerprint = touch.fingerprint();
-        if !self.record.stamped {
-            return Known {
-                fingerprint,
-                version: Version::Unstamped,
-            };
-        }
-        let version = touch.stamping.version(old, fingerprint);
-        let is_tombstone = fingerprint.is_none() && version != Version::Unstamped;
-        if is_tombstone
-            && time(version)
-                .0
-                .saturating_add(self.record.tombstone_grace_micros)
-                < now.0
-        {
-            self.record.horizon = self.record.horizon.max(Some(time(version).0));
-            return Known::default();
-        }
-        Known {
-            fingerprint,
-            version,
-        }
-    }
-
-    fn update_sketches(
-        &mut self,
-        added: &[HashedRow],
-        removed: &[HashedRow],
-        commit: &mut Commit<'_>,
-    ) -> Result<(), Trouble> {
-        if let Some(Resketch { sketch, below }) = &mut self.resketch {
-            let passed =
-                |rows: &[HashedRow]| rows.partition_point(|row| u64::from(row.hash.0) < *below);
-            sketch.apply(&added[..passed(added)], &removed[..passed(removed)])?;
-        }
-        if let Some(sketch) = &mut self.sketch {
-            sketch.apply(added, removed)?;
-            if !self.sketch_replaced {
-                self.sketch_log
-                    .append(commit, self.reference.id, sketch, added, removed);
-            }
-        }
-        Ok(())
     }
 
     pub(super) fn is_stored(&self) -> bool {
@@ -217,20 +115,4 @@ impl Family {
     pub(super) fn set_sketch(&mut self, sketch: Option<ShardedSketch>) {
         (self.sketch, self.sketch_replaced, self.resketch) = (sketch, true, None);
     }
-}
-
-fn stored_keys<'b>(
-    space: Space,
-    touches: &Touches<'_>,
-    slots: &[Slot],
-    bytes: &'b mut Vec<u8>,
-) -> Vec<&'b [u8]> {
-    bytes.clear();
-    let push = |&slot: &Slot| {
-        let start = bytes.len();
-        space.push_key(bytes, slot.hash(), touches.get(slot).0);
-        start..bytes.len()
-    };
-    let spans: Vec<_> = slots.iter().map(push).collect();
-    spans.into_iter().map(|span| &bytes[span]).collect()
 }

@@ -4,7 +4,7 @@
 //! cuts, the queue tells the whole story. If not, the WAL may; and if it has a gap, only a rescan can.
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
+
 use std::time::{Duration, Instant};
 
 use super::family::{Coverage, Family};
@@ -28,6 +28,8 @@ pub(super) struct Following {
     pub(super) doubt: Option<String>,
     /// Where the WAL must be read from, if that is before the cursor.
     pub(super) log_resumes_after: Option<u64>,
+    /// Where the floor rises to once that part of the WAL has been read.
+    pub(super) floor_once_checked: u64,
     /// From this sequence number on, every write is known to have been logged.
     pub(super) logged_after: Option<u64>,
     /// Whether the ledger stays at its cut until the rebuilds there are done.
@@ -43,6 +45,7 @@ impl Following {
             changes: Vec::new(),
             doubt: None,
             log_resumes_after: None,
+            floor_once_checked: 0,
             logged_after: None,
             held_back: false,
             floor: FloorTracker::default(),
@@ -97,22 +100,17 @@ impl Keeper {
     }
 
     pub(super) fn fold(&mut self, segment: Segment, cut: Cut) -> Result<(), Trouble> {
-        let shared = Arc::clone(&self.shared);
-        let mut room = Room {
-            shared: &shared,
-            cost: segment.cost,
-        };
-        let advanced = self.advance(&segment, &cut, &mut room)?;
-        drop(room);
-        shared.queue.recycle(segment);
+        let advanced = self.advance(&segment, &cut)?;
+        self.shared.queue.recycle(segment);
         if advanced {
-            if self.keeps_stamps() || shared.stamps_writes {
-                self.retire_journal(&cut);
-            }
             self.at = Some(Point {
                 cut: cut.number,
+                journal_end: cut.journal_end,
                 snapshot: cut.snapshot,
             });
+            if self.is_due() {
+                self.commit()?;
+            }
         }
         match cut.hold {
             Some(hold) if advanced => self.serve_hold(hold),
@@ -121,15 +119,9 @@ impl Keeper {
     }
 
     /// Says whether the ledger is now at `cut`.
-    fn advance(
-        &mut self,
-        segment: &Segment,
-        cut: &Cut,
-        room: &mut Room<'_>,
-    ) -> Result<bool, Trouble> {
+    fn advance(&mut self, segment: &Segment, cut: &Cut) -> Result<bool, Trouble> {
         let sequence = cut.snapshot.rows().sequence();
-        let _span =
-            tracing::debug_span!("update", sequence, writes = segment.writes.len()).entered();
+
         if self.following.held_back && self.at.is_some() && self.is_rebuilding() {
             return Ok(false);
         }
@@ -150,19 +142,22 @@ impl Keeper {
         self.track_floor(sequence);
         let ingested = self.absorb_changes(sequence)?;
 
-        let position = &mut self.checkpoint.position;
-        position.high_water = sequence;
         let is_sure = self.following.doubt.is_none() && self.following.log_resumes_after.is_none();
-        let is_told = is_sure && position.cursor + segment.sequences + ingested == sequence;
-        if is_told {
+        if is_sure && self.checkpoint.position.cursor + segment.sequences + ingested == sequence {
+            self.checkpoint.position.high_water = sequence;
             if self.at.is_none() {
                 self.replay_journal(cut)?;
             }
-            return self
-                .fold_queued(segment, &cut.snapshot, room)
-                .map(|()| true);
+            self.fold_queued(segment, &cut.snapshot)?;
+            self.reach(&cut.snapshot);
+            return Ok(true);
         }
 
+        // What the WAL gives is thrown away at a gap, so nothing else may be pending with it.
+        if self.at.is_some() && self.pending.len > 0 {
+            self.commit()?;
+        }
+        self.checkpoint.position.high_water = sequence;
         let commits = self.checkpoint.commits;
         if self.following.doubt.is_none() && self.fold_logged(cut)? {
             return Ok(true);
@@ -194,7 +189,7 @@ impl Keeper {
             self.following.logged_after,
         ) = (None, None);
         self.reach(&cut.snapshot);
-        self.save()
+        self.commit_at(&cut.snapshot).map(drop)
     }
 
     /// Moves the cursor to `snapshot`, with the next commit.
@@ -202,10 +197,9 @@ impl Keeper {
         let position = &mut self.checkpoint.position;
         position.cursor = snapshot.rows().sequence();
         self.following.logged_after.get_or_insert(position.cursor);
-        // A secondary never sees a write that its primary could lose out of order.
-        if matches!(self.shared.mode, Mode::Secondary(_)) {
-            position.floor = Some(position.cursor);
-        }
+        position.floor = position
+            .floor
+            .max(std::mem::take(&mut self.following.floor_once_checked));
     }
 
     /// Allows for the MANIFEST's changes up to `sequence`, and gives how many sequence numbers ingestions took.
@@ -257,27 +251,21 @@ impl Keeper {
                 .floor
                 .observe(&self.shared.wal, sequence)
                 .map(|floor| floor.min(position.cursor));
-            position.floor = position.floor.max(floor);
+            position.floor = position.floor.max(floor.unwrap_or(0));
         }
     }
 
     /// Whether writes to this family are to be folded in. One whose rules are not known is marked for its service to rebuild.
     #[inline]
     pub(super) fn takes_writes(&mut self, id: u32) -> Result<bool, Trouble> {
-        let Some(family) = self.families.get_mut(&id) else {
+        let Some(family) = self.families.get(&id) else {
             return Ok(false);
         };
-        match family.coverage {
-            Coverage::Covered => family.only_scanned = false,
-            Coverage::Foreign if !family.only_scanned => {
-                self.rebuild(id, "it was written while its service was away")?
-            }
-            _ => {}
+        let coverage = family.coverage;
+        if coverage == Coverage::Foreign {
+            self.rebuild(id, "it was written while its service was away")?;
         }
-        Ok(self
-            .families
-            .get(&id)
-            .is_some_and(|family| family.coverage == Coverage::Covered))
+        Ok(coverage == Coverage::Covered)
     }
 }
 
@@ -287,25 +275,5 @@ impl Family {
         if let Some(pass) = &mut self.record.pass {
             pass.clears_drift = false;
         }
-    }
-}
-
-/// A segment's share of the queue, which is given back as its fold gets on, and whatever becomes of it.
-pub(super) struct Room<'a> {
-    shared: &'a Shared,
-    cost: usize,
-}
-
-impl Room<'_> {
-    pub(super) fn release(&mut self, cost: usize) {
-        let cost = cost.min(self.cost);
-        self.cost -= cost;
-        self.shared.queue.release(cost);
-    }
-}
-
-impl Drop for Room<'_> {
-    fn drop(&mut self) {
-        self.release(self.cost);
     }
 }

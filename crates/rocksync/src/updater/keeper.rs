@@ -2,21 +2,27 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Instant;
 
 use rocksync_protocol::RowHasher;
 
-use super::family::{Coverage, Family, Reconciling};
+use super::family::{Coverage, Family};
 use super::follow::Following;
-use super::touches::Fold;
+use super::pending::{Pending, Touch};
+use super::reconcile::Reconciling;
 use crate::database::Snapshot;
 use crate::error::Trouble;
 use crate::plugin::Shared;
 use crate::state::keys::Space;
 use crate::state::{Checkpoint, Commit, Ledger};
 
-/// The cut with which the ledger agrees.
+/// Fewer keys than this wait for the linger, however small the ledger is.
+const MIN_DUE_KEYS: u64 = 1 << 16;
+
+/// The cut with which the ledger agrees, once the pending keys are committed.
 pub(super) struct Point {
     pub(super) cut: u64,
+    pub(super) journal_end: u64,
     pub(super) snapshot: Arc<Snapshot>,
 }
 
@@ -33,6 +39,11 @@ pub(super) struct Keeper {
     pub(super) dropped: Vec<Family>,
     pub(super) following: Following,
     pub(super) at: Option<Point>,
+    pub(super) pending: Pending,
+    /// When the last commit was.
+    pub(super) committed_at: Instant,
+    /// The journal's files below this number are gone.
+    pub(super) journal_start: u64,
     /// Each view that may repair holds a clone.
     pub(super) repair_views: Arc<()>,
     /// Whether any writer's key is remembered for such views.
@@ -48,8 +59,43 @@ impl Keeper {
         Arc::strong_count(&self.repair_views) > 1
     }
 
+    #[inline]
+    pub(super) fn touch(&mut self, family: u32, key: &[u8], touch: Touch) {
+        if let Some(family) = self.families.get(&family) {
+            self.pending.touch(&self.hasher, family, key, touch);
+        }
+    }
+
+    /// Whether the pending keys are enough, or old enough, to commit though nobody is asking.
+    pub(super) fn is_due(&self) -> bool {
+        // At half the rows, walking the whole ledger costs less than hashing the values did.
+        let enough = MIN_DUE_KEYS.max(self.families.values().map(Family::rows).sum::<u64>() / 2);
+        self.pending.is_full()
+            || self.pending.len as u64 >= enough
+            || self.committed_at.elapsed() >= self.shared.config.linger
+    }
+
+    /// Brings the stored state up to the latest cut. Gives how many rows changed.
+    pub(super) fn commit(&mut self) -> Result<u64, Trouble> {
+        let Some(at) = &self.at else {
+            return self.save().map(|()| 0);
+        };
+        let (snapshot, journal_end) = (Arc::clone(&at.snapshot), at.journal_end);
+        let changed = self.commit_at(&snapshot)?;
+        self.retire_journal(journal_end);
+        Ok(changed)
+    }
+
+    /// Commits in the middle of a fold if memory demands it, with the cursor where it was.
+    pub(super) fn commit_if_full(&mut self, snapshot: &Snapshot) -> Result<(), Trouble> {
+        if self.pending.is_full() {
+            self.commit_at(snapshot)?;
+        }
+        Ok(())
+    }
+
     /// Commits the records and the checkpoint, if they have changed.
-    pub(super) fn save(&mut self) -> Result<(), Trouble> {
+    fn save(&mut self) -> Result<(), Trouble> {
         let unchanged = self.checkpoint == self.stored_checkpoint && self.dropped.is_empty();
         if !(unchanged && self.families.values().all(Family::is_stored)) {
             let ledger = Arc::clone(&self.ledger);
@@ -58,27 +104,27 @@ impl Keeper {
         Ok(())
     }
 
-    /// Makes the ledger agree with `snapshot` for the keys of `fold`, and commits. Gives how many rows changed.
-    pub(super) fn settle(
-        &mut self,
-        mut fold: Fold<'_>,
-        snapshot: &Snapshot,
-        progress: &mut dyn FnMut(usize),
-    ) -> Result<u64, Trouble> {
-        if fold.len == 0 {
+    /// Makes the ledger agree with `snapshot` for the pending keys, and commits.
+    pub(super) fn commit_at(&mut self, snapshot: &Snapshot) -> Result<u64, Trouble> {
+        let mut pending = std::mem::take(&mut self.pending);
+        self.committed_at = Instant::now();
+        if pending.len == 0 {
             return self.save().map(|()| 0);
         }
-        let ledger = Arc::clone(&self.ledger);
-        let mut commit = Commit::new(&ledger, fold.len)?;
-        let remember_at = self.has_repair_views().then(|| snapshot.rows().sequence());
-        self.remembers |= remember_at.is_some();
-        let (latest, now) = (ledger.latest(), self.shared.clock.tick());
+        let _span = tracing::debug_span!("update", keys = pending.len).entered();
+        let (ledger, shared) = (Arc::clone(&self.ledger), Arc::clone(&self.shared));
+        let (latest, mut commit) = (ledger.latest(), Commit::new(&ledger, pending.len)?);
+        let mut pace = shared.queue.pace(pending.len);
+        let remembers = self.has_repair_views();
+        self.remembers |= remembers;
         let mut with = Reconciling {
+            rows: snapshot.rows(),
+            hasher: &self.hasher,
             ledger: &latest,
             commit: &mut commit,
-            now,
-            remember_at,
-            progress,
+            now: shared.clock.tick(),
+            remembers,
+            progress: &mut |keys| pace.advance(keys),
         };
 
         let mut touched: Vec<&mut Family> = self
@@ -89,16 +135,12 @@ impl Keeper {
         touched.sort_unstable_by_key(|family| family.record.ledger);
         let mut changed = 0;
         for family in touched {
-            if let Some(mut touches) = fold.families.remove(&family.reference.id) {
-                touches.resolve(
-                    &family.reference,
-                    &family.config,
-                    &self.hasher,
-                    snapshot.rows(),
-                )?;
-                changed += family.reconcile(&touches, &mut with)?;
+            if let Some(touches) = pending.families.remove(&family.reference.id) {
+                family.only_scanned &= pending.is_a_scan;
+                changed += family.reconcile(touches, &mut with)?;
             }
         }
+        drop(pace);
         self.land(commit).map(|()| changed)
     }
 

@@ -2,11 +2,13 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Instant;
 
 use rocksync_protocol::RowHasher;
 
 use super::follow::Following;
 use super::keeper::Keeper;
+use super::pending::Pending;
 use crate::error::Trouble;
 use crate::files::{Manifest, Sessions};
 use crate::history::{self, Evidence, Seal, Verdict};
@@ -34,6 +36,9 @@ impl Keeper {
             dropped: Vec::new(),
             following: Following::new(shared)?,
             at: None,
+            pending: Pending::default(),
+            committed_at: Instant::now(),
+            journal_start: 0,
             repair_views: Arc::new(()),
             remembers: true,
             damage: damage.map(str::to_owned),
@@ -63,26 +68,32 @@ impl Keeper {
         } else {
             None
         };
+        position.from_outside = matches!(shared.mode, Mode::Secondary(_));
         position.changing_files = shared.is_changing_files();
         match verdict {
-            Verdict::Proven => position.floor = Some(position.cursor),
+            Verdict::Proven => position.floor = position.cursor,
             Verdict::ProvenIfLoggedAfter(floor) => {
                 keeper.following.log_resumes_after = Some(floor);
                 // A new session began with all that the last one left, flushed or logged.
                 if position.session != sessions.current {
-                    position.floor = Some(position.cursor);
+                    keeper.following.floor_once_checked = position.cursor;
                 }
             }
             Verdict::Unproven(reason) => {
                 keeper.following.doubt = Some(damage.unwrap_or(reason).to_owned());
                 keeper.refresh_families(&cut.snapshot)?;
-                let is_settled = !shared.mode.is_embedded() || keeper.flush_database(&cut.snapshot);
-                keeper.checkpoint.position.floor =
-                    is_settled.then(|| cut.snapshot.rows().sequence());
+                let is_settled = shared.mode.works_on_demand()
+                    || (shared.mode.is_embedded() && keeper.flush_database(&cut.snapshot));
+                keeper.checkpoint.position.floor = if is_settled {
+                    cut.snapshot.rows().sequence()
+                } else {
+                    0
+                };
             }
         }
         keeper.checkpoint.position.session = sessions.current;
         keeper.fold(segment, cut)?;
+        keeper.commit()?;
         keeper.lost_stamps = false;
         Ok(keeper)
     }
@@ -111,6 +122,7 @@ impl Keeper {
             return Ok(false);
         }
         self.catch_up()?;
+        self.commit()?;
         Ok(self
             .at
             .as_ref()
@@ -126,7 +138,7 @@ impl Keeper {
             tables: self.following.manifest.tables,
             logs: None,
         });
-        position.floor = Some(position.cursor);
-        self.save()
+        position.floor = position.cursor;
+        self.commit().map(drop)
     }
 }

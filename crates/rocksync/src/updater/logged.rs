@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use super::family::Coverage;
+use super::family::{Coverage, Family};
 use super::keeper::Keeper;
+use super::pending::{Pending, Touch};
 use super::stamping::Stamping;
-use super::touches::{Fold, Touch};
 use crate::batch::{self, Effect, Records};
 use crate::database::{Database, Snapshot};
 use crate::error::Trouble;
@@ -74,7 +74,7 @@ impl Keeper {
         // First, so that the rows which it stamps are no longer found changed for an unknown reason.
         self.replay_journal(cut)?;
 
-        let (mut fold, stamping) = (Fold::default(), Stamping::unknown(self.shared.clock.tick()));
+        let stamping = Stamping::unknown(self.shared.clock.tick());
         let mut straddling = None;
         let is_whole = Stretch {
             after,
@@ -94,24 +94,20 @@ impl Keeper {
                         self.rebuild(record.family, "a range was deleted")?;
                     }
                     Effect::DeleteUntil(until) => {
-                        self.touch_range(&mut fold, record, until, stamping, snapshot)?
+                        self.touch_range(record, until, stamping, snapshot)?
                     }
                     // The WAL's values are not used: a TTL database logs them with a suffix that reads do not show.
-                    _ => fold.touch(
-                        &self.hasher,
-                        record.family,
-                        record.key,
-                        Touch::unread(stamping, true),
-                    ),
+                    _ => self.touch(record.family, record.key, Touch::unread(stamping, true)),
                 }
-                self.settle_if_full(&mut fold, snapshot)?;
+                self.commit_if_full(snapshot)?;
             }
             Ok(!records.two_phase)
         })?;
         if is_whole {
             self.following.log_resumes_after = straddling;
             self.reach(snapshot);
-            self.settle(fold, snapshot, &mut |_| {})?;
+        } else {
+            self.pending = Pending::default();
         }
         Ok(is_whole)
     }
@@ -121,8 +117,7 @@ impl Keeper {
         if !self.keeps_stamps() {
             return Ok(());
         }
-        let (shared, snapshot, mut fold) =
-            (Arc::clone(&self.shared), &cut.snapshot, Fold::default());
+        let (shared, snapshot) = (Arc::clone(&self.shared), &cut.snapshot);
         let now = shared.clock.tick();
         shared.journal.replay(cut.journal_end, |origin, record| {
             let is_stamped = self
@@ -138,18 +133,17 @@ impl Keeper {
                 Effect::Opaque => Stamping::IfChanged(origin.version),
                 _ => Stamping::of(Some(origin), now),
             };
-            self.touch_if_explained(&mut fold, record, stamping, snapshot)?;
-            self.settle_if_full(&mut fold, snapshot)
+            self.touch_if_explained(record, stamping, snapshot)?;
+            self.commit_if_full(snapshot)
         })?;
-        if fold.len > 0 {
-            self.settle(fold, snapshot, &mut |_| {})?;
+        if self.pending.len > 0 {
+            self.commit_at(snapshot)?;
         }
         Ok(())
     }
 
     fn touch_if_explained(
-        &self,
-        fold: &mut Fold<'_>,
+        &mut self,
         record: batch::Record<'_>,
         stamping: Stamping,
         snapshot: &Snapshot,
@@ -161,21 +155,25 @@ impl Keeper {
             .rows()
             .read(&family.reference, &[record.key], &mut |_, value| {
                 if explains(record.effect, value) {
-                    let touch =
-                        Touch::seen(stamping, &family.config, &self.hasher, record.key, value);
-                    fold.touch(&self.hasher, record.family, record.key, touch);
+                    let touch = Touch::unread(stamping, false).seen(
+                        &family.config,
+                        &self.hasher,
+                        record.key,
+                        value,
+                    );
+                    self.pending.touch(&self.hasher, family, record.key, touch);
                 }
             })
     }
 
-    /// Removes the journal up to `cut`, unless it may hold stamps that only the family's own service can place.
-    pub(super) fn retire_journal(&self, cut: &Cut) {
-        if !self
-            .families
-            .values()
-            .any(|family| family.coverage == Coverage::Foreign && family.record.stamped)
+    /// Removes the journal's files below `end`, unless they may hold stamps that only a family's own service can place.
+    pub(super) fn retire_journal(&mut self, end: u64) {
+        let is_foreign =
+            |family: &Family| family.coverage == Coverage::Foreign && family.record.stamped;
+        if std::mem::replace(&mut self.journal_start, end) != end
+            && !self.families.values().any(is_foreign)
         {
-            self.shared.journal.retire(cut.journal_end);
+            self.shared.journal.retire(end);
         }
     }
 }

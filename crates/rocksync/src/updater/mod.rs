@@ -9,15 +9,16 @@ mod follow;
 mod keeper;
 mod lifecycle;
 mod logged;
+mod pending;
 mod publish;
 mod queued;
+mod reconcile;
 mod repair;
 mod requests;
 mod schedule;
 mod scrub;
 mod secondary;
 mod stamping;
-mod touches;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
@@ -38,6 +39,8 @@ use crate::state::Ledger;
 
 const FIRST_RETRY: Duration = Duration::from_millis(100);
 const LAST_RETRY: Duration = Duration::from_secs(10);
+/// The WAL is read well within a linger, since its files do not wait.
+const TURNS_IN_A_LINGER: u32 = 5;
 /// Bounds every wait, so that no setting can overflow an instant.
 const LONGEST_WAIT: Duration = Duration::from_secs(3600);
 /// How often a request's turn is tried again at once, after damage or a restart of the followed program.
@@ -152,7 +155,8 @@ impl Updater {
         self.open()?;
         if self.is_behind() || self.shared.queue.wants_folding() || Instant::now() >= self.next_turn
         {
-            self.next_turn = Instant::now() + self.shared.config.linger.min(LONGEST_WAIT);
+            self.next_turn =
+                Instant::now() + (self.shared.config.linger / TURNS_IN_A_LINGER).min(LONGEST_WAIT);
             self.open()?.catch_up()?;
         }
         self.serve()?;
@@ -177,7 +181,8 @@ impl Updater {
 
     fn serve(&mut self) -> Result<(), Trouble> {
         let mut position = 0;
-        if !self.waiting.is_empty() {
+        if let (Some(keeper), false) = (&mut self.keeper, self.waiting.is_empty()) {
+            keeper.commit()?;
             // So that whoever has an answer finds a status that is at least as new.
             self.publish();
         }
@@ -214,7 +219,7 @@ impl Updater {
                 .waiting
                 .iter()
                 .any(|waiting| matches!(waiting.request, Request::Repair { .. }));
-            let may_pass_at_once = !matches!(trouble, Trouble::Passing(_))
+            let may_pass_at_once = matches!(trouble, Trouble::Damaged(_) | Trouble::Reopened)
                 && attempt <= IMMEDIATE_RETRIES
                 && !is_repairing;
             let cause = trouble.to_string();
@@ -266,7 +271,7 @@ impl Updater {
     fn publish(&self) {
         let published = match (&self.keeper, &self.trouble) {
             (Some(keeper), _) => Published {
-                cursor: keeper.checkpoint.position.cursor,
+                cursor: keeper.stored_checkpoint.position.cursor,
                 families: keeper.family_statuses(),
                 warnings: keeper.warnings(),
             },
@@ -316,14 +321,16 @@ impl Updater {
                     .open()?
                     .prepare_seal()
                     .map(|is_ready| may_seal.set(is_ready)),
-                false => updater.open()?.catch_up(),
+                false => updater
+                    .open()
+                    .and_then(|keeper| keeper.catch_up().and_then(|()| keeper.commit()))
+                    .map(drop),
             });
         }
         self.shared.revoke_views();
         if let Some(keeper) = &mut self.keeper {
             keeper.at = None;
         }
-        self.shared.discard_cuts();
         may_seal.get()
     }
 

@@ -11,7 +11,7 @@ use crate::Layout;
 use crate::error::Trouble;
 use crate::held::Hold;
 use crate::plugin::Mode;
-use crate::state::LedgerSnapshot;
+use crate::state::{FamilyRecord, LedgerSnapshot};
 use crate::view::{Pins, View, ViewedFamily};
 
 /// A held view belongs to one cut, so it waits only for rebuilds that are nearly instant, like a new family's.
@@ -48,6 +48,11 @@ impl Keeper {
                 (Coverage::Covered, Readiness::Building(reason), _) => {
                     return Err(Error::NotReady(format!(
                         "family {name:?} is being built because {reason}; try again later"
+                    )));
+                }
+                (Coverage::Covered, Readiness::Degraded(cause), _) => {
+                    return Err(Error::Store(format!(
+                        "family {name:?} cannot be built: {cause}"
                     )));
                 }
                 // One that was dropped during the last fold read as empty there.
@@ -88,6 +93,7 @@ impl Keeper {
     }
 
     pub(super) fn serve_hold(&mut self, hold: Hold) -> Result<(), Trouble> {
+        self.commit()?;
         let started = Instant::now();
         while started.elapsed() < HOLD_PATIENCE
             && let Some(family) = self.families.values().find(|family| family.is_rebuilding())
@@ -141,10 +147,20 @@ impl Keeper {
                     .to_owned(),
             );
         }
+        for family in self.families.values() {
+            warnings.extend(family.unreadable.iter().map(|(cause, _)| {
+                format!("family {:?} cannot be scanned: {cause}", family.record.name)
+            }));
+        }
+        let is_recent = |record: &FamilyRecord| {
+            record
+                .stamps_lost_at
+                .is_some_and(|at| at.saturating_add(record.tombstone_grace_micros) > Stamp::now().0)
+        };
         for family in self
             .families
             .values()
-            .filter(|family| family.record.lost_stamps)
+            .filter(|family| family.record.stamps_writes && is_recent(&family.record))
         {
             warnings.push(format!(
                 "family {:?} lost its stamps and tombstones, so last-writer-wins passes over its older rows; mirror it from a replica that has them",

@@ -1,90 +1,100 @@
 //! The hook's queue as a source of keys. It holds the values too, so few rows are read back.
 
+use std::collections::BTreeSet;
 use std::ops::ControlFlow::{Break, Continue};
 use std::sync::Arc;
 
-use super::follow::Room;
+use super::family::Coverage;
 use super::keeper::Keeper;
+use super::pending::Touch;
 use super::stamping::Stamping;
-use super::touches::{Fold, Row, Touch};
 use crate::batch::{Effect, Record, Records};
 use crate::database::Snapshot;
 use crate::error::Trouble;
 use crate::hook::Segment;
+
+/// A deleted range of up to this many rows never costs a rebuild.
+const MIN_RANGE_ALLOWANCE: u64 = 250_000;
 
 impl Keeper {
     pub(super) fn fold_queued(
         &mut self,
         segment: &Segment,
         snapshot: &Snapshot,
-        room: &mut Room<'_>,
     ) -> Result<(), Trouble> {
-        let (mut fold, mut ranges, now) = (Fold::default(), Vec::new(), self.shared.clock.tick());
-        let mut last_family = None;
+        let (now, first_turn) = (self.shared.clock.tick(), self.pending.turns);
+        let (mut ranges, mut uncovered, mut is_readable) = (Vec::new(), BTreeSet::new(), true);
+        let mut inside_until = 0;
+        // Nothing is committed in this loop, since a race can be told only while both writes are pending.
         for (turn, write) in (0..).zip(&segment.writes) {
-            let stamping = Stamping::of(write.note, now);
-            let by_writer = write.note.is_none_or(|origin| !origin.by_repair);
+            let mut touch = Touch::unread(
+                Stamping::of(write.note, now),
+                write.note.is_none_or(|origin| !origin.by_repair),
+            );
+            if inside_until > turn || write.entered_before_leaving > turn + 1 {
+                touch.race = Some((first_turn + turn, first_turn + write.entered_before_leaving));
+            }
+            inside_until = inside_until.max(write.entered_before_leaving);
             for record in Records::new(&segment.records[write.span.clone()]) {
-                let Ok(record) = record else {
-                    self.rebuild_all("a write held a record of an unknown kind")?;
-                    last_family = None;
-                    break;
+                is_readable &= record.is_ok();
+                let Ok(record) = record else { break };
+                let Some(family) = self
+                    .families
+                    .get(&record.family)
+                    .filter(|family| family.coverage == Coverage::Covered)
+                else {
+                    uncovered.insert(record.family);
+                    continue;
                 };
-                let is_taken = match last_family {
-                    Some((family, is_taken)) if family == record.family => is_taken,
-                    _ => {
-                        last_family
-                            .insert((record.family, self.takes_writes(record.family)?))
-                            .1
-                    }
-                };
-                let row = match record.effect {
-                    _ if !is_taken => continue,
+                let touch = match record.effect {
                     Effect::DeleteUntil(until) => {
-                        ranges.push((record, until, stamping));
+                        ranges.push((record, until, touch.stamping));
                         continue;
                     }
                     // A write that failed may still have been applied.
-                    _ if write.note.is_none() => Row::Unread,
-                    Effect::Put(value) => Row::Written(value),
-                    Effect::Delete => Row::Absent,
-                    Effect::Opaque => Row::Unread,
+                    _ if write.note.is_none() => touch,
+                    Effect::Put(value) => {
+                        touch.seen(&family.config, &self.hasher, record.key, Some(value))
+                    }
+                    Effect::Delete => touch.seen(&family.config, &self.hasher, record.key, None),
+                    Effect::Opaque => touch,
                 };
-                let touch = Touch {
-                    row,
-                    stamping,
-                    by_writer,
-                    turn: (turn, write.entered_before_leaving),
-                };
-                fold.touch(&self.hasher, record.family, record.key, touch);
+                self.pending.touch(&self.hasher, family, record.key, touch);
             }
         }
+        self.pending.turns += segment.writes.len() as u32;
 
-        let mut deleted = Fold::default();
-        for (record, until, stamping) in ranges {
-            fold.families.entry(record.family).or_default().read_all = true;
-            self.touch_range(&mut deleted, record, until, stamping, snapshot)?;
+        uncovered
+            .into_iter()
+            .try_for_each(|family| self.takes_writes(family).map(drop))?;
+        if !is_readable {
+            self.rebuild_all("a write held a record of an unknown kind")?;
         }
-        if deleted.len > 0 {
-            self.settle(deleted, snapshot, &mut |_| {})?;
+        let ranged: BTreeSet<u32> = ranges.iter().map(|(record, ..)| record.family).collect();
+        ranges
+            .into_iter()
+            .try_for_each(|(record, until, stamping)| {
+                self.touch_range(record, until, stamping, snapshot)
+            })?;
+        // A range delete may have overtaken the values in hand.
+        for write in segment.writes.iter().take_while(|_| !ranged.is_empty()) {
+            let records = Records::new(&segment.records[write.span.clone()]).flatten();
+            for record in records.filter(|record| {
+                ranged.contains(&record.family) && !matches!(record.effect, Effect::DeleteUntil(_))
+            }) {
+                self.touch(
+                    record.family,
+                    record.key,
+                    Touch::unread(Stamping::of(write.note, now), false),
+                );
+            }
         }
-        // A rebuild that began on the way has a new ledger, which these keys are about to enter.
-        fold.families
-            .keys()
-            .try_for_each(|&family| self.takes_writes(family).map(drop))?;
-
-        self.reach(snapshot);
-        let cost_of_a_touch = segment.cost / fold.len.max(1);
-        self.settle(fold, snapshot, &mut |done| {
-            room.release(done * cost_of_a_touch)
-        })
-        .map(drop)
+        Ok(())
     }
 
     /// Touches the rows that a range held at the last cut. The ledger is in hash order, and cannot list them.
     pub(super) fn touch_range(
         &mut self,
-        fold: &mut Fold<'_>,
         record: Record<'_>,
         until: &[u8],
         stamping: Stamping,
@@ -110,32 +120,31 @@ impl Keeper {
             self.remembers = true;
         }
 
+        // Past an eighth of the rows, a scan of what is left is quicker. Tombstones need the keys, though.
+        let mut allowance = if family.record.stamped {
+            u64::MAX
+        } else {
+            MIN_RANGE_ALLOWANCE.max(family.rows() / 8)
+        };
         let (before, family) = (Arc::clone(&at.snapshot), family.reference.clone());
         let mut next = Some(record.key.to_vec());
         while let Some(from) = next.take() {
             before
                 .rows()
                 .scan(&family, Some(&from), Some(until), &mut |key, _| {
-                    if fold.is_full() {
+                    if self.pending.is_full() || allowance == 0 {
                         next = Some(key.to_vec());
                         return Break(());
                     }
-                    fold.touch(&self.hasher, family.id, key, Touch::unread(stamping, true));
+                    allowance -= 1;
+                    self.touch(family.id, key, Touch::unread(stamping, true));
                     Continue(())
                 })?;
-            self.settle_if_full(fold, snapshot)?;
-        }
-        Ok(())
-    }
-
-    /// Commits a fold that has grown large, with the cursor where it was.
-    pub(super) fn settle_if_full(
-        &mut self,
-        fold: &mut Fold<'_>,
-        snapshot: &Snapshot,
-    ) -> Result<(), Trouble> {
-        if fold.is_full() {
-            self.settle(std::mem::take(fold), snapshot, &mut |_| {})?;
+            if allowance == 0 {
+                self.pending.families.remove(&family.id);
+                return self.rebuild(family.id, "a large range was deleted");
+            }
+            self.commit_if_full(snapshot)?;
         }
         Ok(())
     }

@@ -5,10 +5,11 @@ use std::sync::Arc;
 
 use rocksync_protocol::{Error, Outcome, Readiness, RowRepair, Version};
 
-use super::family::{Family, LOOKUP_BATCH};
+use super::family::Family;
 use super::keeper::Keeper;
+use super::pending::Touch;
+use super::reconcile::LOOKUP_BATCH;
 use super::stamping::{Stamping, time};
-use super::touches::{Fold, Touch};
 use crate::batch::{Effect, Record, Records};
 use crate::database::{Reader, Snapshot};
 use crate::error::Trouble;
@@ -38,6 +39,7 @@ impl Keeper {
     ) -> Result<Result<Vec<Outcome>, Error>, Trouble> {
         let asked_at = self.shared.next_cut();
         self.catch_up()?;
+        self.commit()?;
         let has_followed = |family: &&Family| {
             family.followed_since <= job.cut && family.readiness() == Readiness::Ready
         };
@@ -87,16 +89,10 @@ impl Keeper {
         }
 
         // Rows that changed with no write are mended at once, so that running the repair again finishes it.
-        let (mut fold, stamping) = (Fold::default(), Stamping::unknown(self.shared.clock.tick()));
-        for index in drifted {
-            fold.touch(
-                &self.hasher,
-                job.family,
-                &job.repairs[index].key,
-                Touch::unread(stamping, false),
-            );
-        }
-        self.settle(fold, &snapshot, &mut |_| {})?;
+        let touch = Touch::unread(Stamping::unknown(self.shared.clock.tick()), false);
+        drifted
+            .into_iter()
+            .for_each(|index| self.touch(job.family, &job.repairs[index].key, touch));
         Ok(Ok(outcomes))
     }
 

@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use crossbeam::channel::Sender;
-use rocksync_protocol::{Error, Outcome, Readiness, ViewRequest};
+use rocksync_protocol::{Error, Outcome, ViewRequest};
 
 use super::RepairJob;
 use super::family::{Coverage, Family};
@@ -120,11 +120,14 @@ impl Keeper {
             }
             Request::Repair { job, reply } => drop(reply.send(self.repair(job)?)),
             Request::FilesChange { changed, reply } => {
+                // Values in hand from before the change must not reach the new ledger.
+                self.catch_up()?;
+                self.commit()?;
                 changed.map_or(Ok(()), |family| {
                     self.rebuild(family, "its table files were changed by hand")
                 })?;
                 self.checkpoint.position.changing_files = self.shared.is_changing_files();
-                self.save()?;
+                self.commit()?;
                 drop(reply.send(Ok(())));
             }
             _ if !is_current && !waiting.begun => return Ok(false),
@@ -134,7 +137,7 @@ impl Keeper {
                 else {
                     return Ok(false);
                 };
-                drop(reply.send(Ok(mended)));
+                drop(reply.send(mended));
             }
             Request::Layout {
                 family,
@@ -152,23 +155,30 @@ impl Keeper {
     }
 
     /// Gives the rows mended, once each family has been scrubbed and its sketch summed again.
-    fn fix(&mut self, request: &ViewRequest, begin: bool) -> Result<Option<u64>, Trouble> {
+    fn fix(
+        &mut self,
+        request: &ViewRequest,
+        begin: bool,
+    ) -> Result<Option<Result<u64, Error>>, Trouble> {
         let is_asked = |family: &&mut Family| {
             family.coverage == Coverage::Covered && asks_for(request, &family.record.name)
         };
         let (mut mended, mut is_done) = (0, true);
         for family in self.families.values_mut().filter(is_asked) {
             if begin {
-                (family.urgent, family.mended) = (true, 0);
+                (family.urgent, family.mended, family.unreadable) = (true, 0, None);
                 if !family.is_rebuilding() {
                     family.record.pass = Some(Pass::scrub());
                 }
                 family.start_resketch(&self.shared.config.registry)?;
             }
+            if let Some((cause, _)) = &family.unreadable {
+                return Ok(Some(Err(Error::Store(cause.clone()))));
+            }
             mended += family.mended;
             is_done &= !family.urgent && family.resketch.is_none();
         }
-        Ok(is_done.then_some(mended))
+        Ok(is_done.then_some(Ok(mended)))
     }
 
     fn change_layout(
@@ -202,6 +212,6 @@ impl Keeper {
             family.config.layout = layout.clone();
             family.start_resketch(&self.shared.config.registry)?;
         }
-        Ok((family.resketch.is_none() && family.readiness() == Readiness::Ready).then_some(Ok(())))
+        Ok((family.resketch.is_none() && !family.is_rebuilding()).then_some(Ok(())))
     }
 }

@@ -14,6 +14,8 @@ const SCRUB_SLICE_BYTES: u64 = 2 << 20;
 /// A scrub rests this many times as long as it works.
 const SCRUB_REST: u32 = 9;
 
+const UNREADABLE_PAUSE: Duration = Duration::from_secs(10);
+
 /// In order of priority.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Work {
@@ -106,7 +108,18 @@ fn due(keeper: &Keeper, family: &Family) -> Option<Work> {
         Some(Work::Fix)
     } else if family.resketch.is_some() {
         Some(Work::Resketch)
-    } else if family.is_rebuilding() {
+    } else if family
+        .unreadable
+        .as_ref()
+        .is_some_and(|(_, at)| at.elapsed() < UNREADABLE_PAUSE)
+    {
+        None
+    } else if family
+        .record
+        .pass
+        .as_ref()
+        .is_some_and(|pass| pass.rebuild.is_some())
+    {
         Some(Work::Rebuild)
     } else {
         (family.record.pass.is_some() || family.record.drifted || scrub_is_due)

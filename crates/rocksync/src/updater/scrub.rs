@@ -4,14 +4,15 @@
 use std::ops::ControlFlow::{Break, Continue};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
 
 use rocksync_protocol::{RowHasher, Stamp, Version};
 use rocksync_sketch::{HashedRow, KeyHash};
 
 use super::family::{Family, Resketch};
 use super::keeper::Keeper;
+use super::pending::{Pending, Touch};
 use super::stamping::Stamping;
-use super::touches::{Fold, Touch};
 use crate::database::Snapshot;
 use crate::error::Trouble;
 use crate::state::{Known, Pass, Step};
@@ -25,7 +26,7 @@ const RESKETCH_BATCH: usize = 1 << 18;
 
 /// The keys that a slice has found, and what it has read for them.
 struct Slice {
-    fold: Fold<'static>,
+    found: Pending,
     stamping: Stamping,
     budget: u64,
     bytes: u64,
@@ -33,7 +34,7 @@ struct Slice {
 
 impl Slice {
     fn is_full(&self) -> bool {
-        self.bytes >= self.budget || self.fold.is_full()
+        self.bytes >= self.budget || self.found.is_full()
     }
 
     #[inline]
@@ -46,18 +47,46 @@ impl Slice {
         stamping: Stamping,
     ) {
         self.bytes += ROW_OVERHEAD + (key.len() + value.map_or(0, <[u8]>::len)) as u64;
-        self.fold.touch(
+        self.found.touch(
             hasher,
-            family.reference.id,
+            family,
             key,
-            Touch::seen(stamping, &family.config, hasher, key, value),
+            Touch::unread(stamping, false).seen(&family.config, hasher, key, value),
         );
     }
 }
 
 impl Keeper {
     /// Reads about `budget` bytes more of a family's pass, and gives how many it read.
+    ///
+    /// A bad block in the user's database stops only this family's pass, which is tried again later.
     pub(super) fn run_slice(&mut self, id: u32, budget: u64) -> Result<u64, Trouble> {
+        // Pending writes go first, or the scan would take their rows for drift.
+        self.commit()?;
+        let outcome = self.read_slice(id, budget);
+        let Some(family) = self.families.get_mut(&id) else {
+            return outcome;
+        };
+        match outcome {
+            Err(trouble @ Trouble::Unreadable(_)) => {
+                if family
+                    .unreadable
+                    .replace((trouble.to_string(), Instant::now()))
+                    .is_none()
+                {
+                    tracing::error!(family = family.record.name, "{trouble}");
+                }
+                family.urgent = false;
+                Ok(0)
+            }
+            outcome => {
+                family.unreadable = None;
+                outcome
+            }
+        }
+    }
+
+    fn read_slice(&mut self, id: u32, budget: u64) -> Result<u64, Trouble> {
         let (Some(at), Some(family)) = (&self.at, self.families.get(&id)) else {
             return Ok(0);
         };
@@ -75,7 +104,7 @@ impl Keeper {
             Stamping::unknown(self.shared.clock.tick())
         };
         let mut slice = Slice {
-            fold: Fold::default(),
+            found: Pending::default(),
             stamping,
             budget: budget.max(1),
             bytes: 0,
@@ -123,14 +152,16 @@ impl Keeper {
         self.checkpoint.retired.extend(retired);
         self.shared
             .rows_scanned
-            .fetch_add(slice.fold.len as u64, Relaxed);
-        metrics::counter!("rocksync_rows_scanned_total").increment(slice.fold.len as u64);
+            .fetch_add(slice.found.len as u64, Relaxed);
+        metrics::counter!("rocksync_rows_scanned_total").increment(slice.found.len as u64);
 
         let (is_scrub, is_done) = (pass.rebuild.is_none(), next.is_none());
         if let Some(family) = self.families.get_mut(&id) {
             family.move_on(pass, next);
         }
-        let changed = self.settle(slice.fold, &snapshot, &mut |_| {})?;
+        self.pending = slice.found;
+        self.pending.is_a_scan = true;
+        let changed = self.commit()?;
         if let Some(family) = self.families.get_mut(&id) {
             family.only_scanned &= !is_done;
             if is_scrub && changed > 0 {
@@ -256,7 +287,10 @@ impl Keeper {
             }
             None => family.set_sketch(Some(sketch)),
         }
-        self.save()
+        if next.is_none() {
+            self.commit()?;
+        }
+        Ok(())
     }
 }
 

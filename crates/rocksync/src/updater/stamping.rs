@@ -3,8 +3,9 @@
 use rocksync_protocol::{Stamp, Version};
 use rocksync_sketch::Fingerprint;
 
+use crate::cursor::Cursor;
 use crate::hook::Origin;
-use crate::state::Known;
+use crate::state::{Known, push_version, read_version};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Stamping {
@@ -29,6 +30,30 @@ impl Stamping {
         origin
             .filter(|origin| origin.by_repair || origin.version != Version::Unstamped)
             .map_or(Self::unknown(now), Self::Written)
+    }
+
+    pub(super) fn push_to(self, out: &mut Vec<u8>) {
+        let (kind, version) = match self {
+            Self::Written(origin) => (origin.by_repair.into(), origin.version),
+            Self::IfChanged(version) => (2, version),
+            Self::Carried(version) => (3, version),
+            Self::FromValue(version) => (4, version),
+        };
+        out.push(kind);
+        push_version(out, version);
+    }
+
+    pub(super) fn read(rest: &mut Cursor<'_>) -> Option<Self> {
+        let (kind, version) = (rest.byte()?, read_version(rest)?);
+        Some(match kind {
+            0 | 1 => Self::Written(Origin {
+                version,
+                by_repair: kind == 1,
+            }),
+            2 => Self::IfChanged(version),
+            3 => Self::Carried(version),
+            _ => Self::FromValue(version),
+        })
     }
 
     /// The stamping of a row that was touched with this one and then with `later`.
