@@ -10,7 +10,6 @@ mod degrading;
 mod drift;
 mod every_write;
 mod many_replicas;
-mod many_replicas;
 mod model;
 mod proof_of_history;
 mod safe_repair;
