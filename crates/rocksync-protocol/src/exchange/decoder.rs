@@ -20,6 +20,8 @@ const MAX_ROUNDS: usize = 10;
 const GROWTH: [f64; 4] = [1.0, 1.6, 3.5, 8.0];
 /// The most that a part grows to beyond what is kept.
 const MAX_GROWN: usize = 4096;
+/// This much capacity decodes sooner than other threads would wake.
+const QUICK_DECODE: usize = 512;
 
 pub(super) struct Decoder {
     sketching: Sketching,
@@ -119,10 +121,16 @@ impl Decoder {
         self.budget = self.budget.saturating_sub(total);
         self.rounds += 1;
 
-        let attempts = try_map(std::mem::take(&mut self.open), |open| {
+        let open = std::mem::take(&mut self.open);
+        let attempt = |open| {
             let started = Instant::now();
             Ok((self.attempt(open)?, started.elapsed()))
-        })?;
+        };
+        let attempts = if open.len() * self.capacity <= QUICK_DECODE {
+            open.into_iter().map(attempt).collect()
+        } else {
+            try_map(open, attempt)
+        }?;
         let mut failed = Vec::new();
         for (attempts, time) in attempts {
             self.time += time;

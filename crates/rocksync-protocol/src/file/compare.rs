@@ -66,6 +66,12 @@ fn check_options(file: &SketchFile, options: &DiffOptions) -> Result<(), Error> 
             known: format!("{family:?}, which the sketch file holds"),
         });
     }
+    if options.confirm_after.is_some() {
+        return Err(Error::Sketch(rocksync_sketch::Error::Unsupported {
+            setting: "confirm_after",
+            reason: "a sketch file cannot be looked at twice; leave it out".to_owned(),
+        }));
+    }
     let asked = options.scheme.as_deref().unwrap_or(scheme);
     check_same("scheme", family, &asked, &scheme)
 }

@@ -127,6 +127,9 @@ fn a_mismatch_names_the_setting() {
         error.to_string().contains("the scheme of family"),
         "{error}"
     );
+    let twice = DiffOptions::default().confirm_after(std::time::Duration::ZERO);
+    let error = diff_file(&store(), &file, &twice, |_| {}).unwrap_err();
+    assert!(error.to_string().contains("confirm_after"), "{error}");
 }
 
 #[test]
