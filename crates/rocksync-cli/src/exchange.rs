@@ -3,7 +3,7 @@
 use std::fmt;
 use std::time::{Duration, Instant};
 
-use rocksync_protocol::{DiffOptions, DiffReport, DifferenceKind};
+use rocksync_protocol::{DiffOptions, DiffReport, DifferenceKind, Side};
 use rocksync_sketch::Registry;
 use serde::Serialize;
 
@@ -207,4 +207,11 @@ pub(crate) fn write_left_out(f: &mut fmt::Formatter<'_>, families: &[String]) ->
             escape::name(name)
         )
     })
+}
+
+pub(crate) fn side_name(side: Side) -> &'static str {
+    match side {
+        Side::Left => "left",
+        Side::Right => "right",
+    }
 }

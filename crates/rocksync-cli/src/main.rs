@@ -1,15 +1,25 @@
 //! The `rocksync` command. Each subcommand is a module with its `Args` and a `run`.
 
+mod compare;
 mod console;
+mod demo;
 mod diff;
 mod escape;
 mod exchange;
+mod export;
 mod interrupt;
+mod manual;
 mod progress;
 mod quantity;
 mod replica;
+mod schemes;
 mod serve;
+mod sketch;
+mod status;
+mod sync;
+mod table;
 mod text;
+mod verify;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -45,10 +55,31 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Let two real databases drift apart, then find and repair the difference beside a full scan
+    Demo(demo::Args),
     /// List the rows in which two replicas differ
     Diff(diff::Args),
+    /// Repair one replica from another
+    Sync(sync::Args),
+    /// Count the differences among many replicas, and find the cheapest order in which to repair
+    Compare(compare::Args),
+    /// Write a sketch file, to compare a replica that cannot be reached
+    Export(export::Args),
+    /// Show the rows, digest, scheme, lag and readiness of each family
+    Status(status::Args),
+    /// Scan a database, and check its ledger and sketch against the rows
+    Verify(verify::Args),
     /// Serve a directory over gRPC, and keep it in agreement with its peers
     Serve(serve::Args),
+    /// List the sketch schemes, each with its guarantee and cost
+    #[command(after_help = schemes::AFTER_HELP)]
+    Schemes,
+    /// Encode and decode sketches of sets of numbers
+    Sketch(sketch::Args),
+    /// Print a script that completes these commands in a shell
+    Completions(manual::CompletionsArgs),
+    /// Print the manual page
+    Man(manual::ManArgs),
 }
 
 /// How a command that met no trouble ends.
@@ -83,8 +114,18 @@ fn main() -> ExitCode {
 
 fn run(command: Command, console: &mut Console) -> anyhow::Result<Verdict> {
     match command {
+        Command::Demo(args) => demo::run(args, console),
         Command::Diff(args) => diff::run(args, console),
         Command::Serve(args) => serve::run(args, console),
+        Command::Sync(args) => sync::run(args, console),
+        Command::Compare(args) => compare::run(args, console),
+        Command::Export(args) => export::run(args, console),
+        Command::Status(args) => status::run(args, console),
+        Command::Verify(args) => verify::run(args, console),
+        Command::Schemes => Ok(schemes::run(console)),
+        Command::Sketch(args) => sketch::run(args, console),
+        Command::Completions(args) => Ok(manual::completions(args, console)),
+        Command::Man(args) => manual::man(args, console),
     }
 }
 

@@ -26,7 +26,7 @@ pub(crate) struct DirectoryFlags {
     /// Keep a stamp for each row and a tombstone for each delete, as last-writer-wins needs. The
     /// state remembers it
     #[arg(long)]
-    stamp_writes: bool,
+    pub(crate) stamp_writes: bool,
     /// Keep tombstones for this long [default: 10days]
     #[arg(long, value_name = "TIME", value_parser = parse_time, requires = "stamp_writes")]
     tombstone_grace: Option<Duration>,

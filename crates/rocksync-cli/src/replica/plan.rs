@@ -10,7 +10,7 @@ use rocksync_grpc::Client;
 use rocksync_protocol::{Error, RowHasher};
 
 use super::local::Local;
-use super::{Opened, ReplicaFlags, Replicas, state_dir};
+use super::{DirectoryFlags, Opened, ReplicaFlags, Replicas, state_dir};
 use crate::progress::Progress;
 
 /// Replicas that have been checked and not yet opened.
@@ -40,19 +40,39 @@ impl Plan {
         families: &[String],
         flags: &ReplicaFlags,
     ) -> Result<Self> {
-        let hash_key = flags.directories.hash_key()?;
-        let config = flags.directories.config(hash_key);
+        let connect = |url: &str| Ok(Client::new(url, flags.clients.config()?)?);
+        Self::check(replicas, families, &flags.directories, connect)
+    }
+
+    /// The same, for a command that needs the database's files.
+    pub(crate) fn of_directory(
+        path: &Path,
+        families: &[String],
+        flags: &DirectoryFlags,
+    ) -> Result<Self> {
+        Self::check(&[path], families, flags, |_| {
+            bail!("this command reads the database's files; give it a directory, not a URL")
+        })
+    }
+
+    fn check(
+        replicas: &[&Path],
+        families: &[String],
+        flags: &DirectoryFlags,
+        connect: impl Fn(&str) -> Result<Client>,
+    ) -> Result<Self> {
+        let hash_key = flags.hash_key()?;
+        let config = flags.config(hash_key);
         let directories: Vec<&Path> = (replicas.iter().copied())
             .filter(|replica| as_url(replica).is_none())
             .collect();
         check_distinct(&directories)?;
-        let mut states =
-            state_dir::assign(&flags.directories.state_dirs, &directories)?.into_iter();
+        let mut states = state_dir::assign(&flags.state_dirs, &directories)?.into_iter();
 
         let (mut planned, mut known) = (Vec::new(), BTreeSet::new());
         for &replica in replicas {
             if let Some(url) = as_url(replica) {
-                planned.push(Planned::Server(Client::new(url, flags.clients.config()?)?));
+                planned.push(Planned::Server(connect(url)?));
             } else if let Some(state) = states.next() {
                 let has_state = state
                     .read_dir()

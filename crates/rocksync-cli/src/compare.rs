@@ -1,0 +1,188 @@
+//! `rocksync compare`
+
+use std::fmt;
+use std::path::{Path, PathBuf};
+use std::time::Instant;
+
+use anyhow::{Result, anyhow, ensure};
+use indicatif::HumanCount;
+use rocksync_protocol::{CompareReport, Error};
+use serde::Serialize;
+
+use crate::console::Console;
+use crate::exchange::{Cost, ExchangeFlags, write_left_out};
+use crate::quantity::count;
+use crate::replica::{Plan, ReplicaFlags};
+use crate::table::table;
+use crate::{Verdict, escape};
+
+const MAX_REPLICAS: usize = 64;
+
+const AFTER_HELP: &str = "\
+Each replica is asked for its sketches once for each capacity tried, not once for each pair. The exit
+code is 0 if all are equal, 1 if some differ, and 2 for trouble.
+
+Examples:
+  rocksync compare /data/a /data/b /data/c
+  rocksync compare https://a:7171 https://b:7171 https://c:7171 --cf users --json";
+
+#[derive(clap::Args)]
+#[command(after_help = AFTER_HELP)]
+pub(crate) struct Args {
+    /// From 2 to 64 RocksDB directories or URLs
+    #[arg(value_name = "REPLICA", required = true)]
+    names: Vec<PathBuf>,
+    #[command(flatten)]
+    exchange: ExchangeFlags,
+    #[command(flatten)]
+    replicas: ReplicaFlags,
+}
+
+#[derive(Serialize)]
+#[serde(tag = "type", rename_all = "lowercase")]
+enum Line {
+    Pair {
+        left: usize,
+        right: usize,
+        differences: u64,
+    },
+    Edge {
+        from: usize,
+        to: usize,
+        differences: u64,
+    },
+}
+
+#[derive(Serialize)]
+#[serde(tag = "type", rename = "summary")]
+struct Summary<'a> {
+    replicas: &'a [String],
+    differences: u64,
+    tree_weight: u64,
+    outvoted: &'a [u64],
+    dissenters: Vec<usize>,
+    undecided: u64,
+    left_out: &'a [String],
+    capacities_tried: u64,
+    sketch_fetches: u64,
+    #[serde(flatten)]
+    cost: Cost,
+    #[serde(skip)]
+    report: &'a CompareReport,
+}
+
+impl Summary<'_> {
+    fn matrix(&self) -> String {
+        let positions = (0..self.replicas.len()).map(|position| format!("[{position}]"));
+        let mut rows = vec![
+            ["differing rows".to_owned()]
+                .into_iter()
+                .chain(positions)
+                .collect(),
+        ];
+        for (left, counts) in self.report.differences.iter().enumerate() {
+            let cell = |(right, &count)| match left == right {
+                true => "-".to_owned(),
+                false => HumanCount(count).to_string(),
+            };
+            rows.push(
+                [self.name(left)]
+                    .into_iter()
+                    .chain(counts.iter().enumerate().map(cell))
+                    .collect(),
+            );
+        }
+        table(&rows, |column| column > 0)
+    }
+
+    fn name(&self, position: usize) -> String {
+        format!("[{position}] {}", escape::message(&self.replicas[position]))
+    }
+}
+
+impl fmt::Display for Summary<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        writeln!(f, "{}\n", self.matrix())?;
+        write_left_out(f, self.left_out)?;
+        if self.differences == 0 {
+            return write!(f, "no rows differ\n{}", self.cost);
+        }
+        for &position in &self.dissenters {
+            let rows = count(self.outvoted[position], "row");
+            writeln!(
+                f,
+                "{} disagrees with the majority on {rows}",
+                self.name(position)
+            )?;
+        }
+        if self.undecided > 0 {
+            writeln!(f, "no majority agrees on {}", count(self.undecided, "row"))?;
+        }
+        writeln!(f, "\nthe cheapest order in which to repair:")?;
+        for edge in &self.report.tree {
+            let (from, to) = (self.name(edge.from), self.name(edge.to));
+            writeln!(f, "  {from} -> {to}: {}", count(edge.weight, "row"))?;
+        }
+        write!(
+            f,
+            "\n{}\n{}",
+            count(self.differences, "differing row"),
+            self.cost
+        )
+    }
+}
+
+pub(crate) fn run(args: Args, console: &mut Console) -> Result<Verdict> {
+    let started = Instant::now();
+    let paths: Vec<&Path> = args.names.iter().map(PathBuf::as_path).collect();
+    ensure!(
+        (2..=MAX_REPLICAS).contains(&paths.len()),
+        "cannot compare {}; name from 2 to {MAX_REPLICAS}",
+        count(paths.len() as u64, "replica")
+    );
+    args.exchange.check()?;
+    let replicas = Plan::new(&paths, &args.exchange.families.names, &args.replicas)?
+        .open(&console.progress)?;
+
+    let names: Vec<String> = paths
+        .iter()
+        .map(|path| path.display().to_string())
+        .collect();
+    let options = args.exchange.options(&replicas, None);
+    let report =
+        rocksync_protocol::compare(&replicas.all(), &options).map_err(|error| match error {
+            Error::AtReplica { position, cause } => anyhow!("{}: {cause}", names[position]),
+            other => other.into(),
+        })?;
+
+    for (left, counts) in report.differences.iter().enumerate() {
+        for (right, &differences) in counts.iter().enumerate().skip(left + 1) {
+            console.json(&Line::Pair {
+                left,
+                right,
+                differences,
+            });
+        }
+    }
+    for edge in &report.tree {
+        console.json(&Line::Edge {
+            from: edge.from,
+            to: edge.to,
+            differences: edge.weight,
+        });
+    }
+    console.print(&Summary {
+        replicas: &names,
+        differences: report.differing_rows,
+        tree_weight: report.tree.iter().map(|edge| edge.weight).sum(),
+        outvoted: &report.outvoted,
+        dissenters: report.dissenters(),
+        undecided: report.undecided,
+        left_out: &report.left_out,
+        capacities_tried: report.capacities_tried,
+        sketch_fetches: report.sketch_fetches,
+        cost: Cost::new(&replicas, report.bytes, report.round_trips, started),
+        report: &report,
+    });
+    Ok(Verdict::differ_if(!report.is_equal()))
+}
