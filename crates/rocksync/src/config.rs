@@ -17,6 +17,7 @@ type RepairListener = dyn Fn(&str, &[u8], Option<&[u8]>) + Send + Sync;
 #[must_use]
 pub struct Config {
     pub(crate) state_dir: Option<PathBuf>,
+    pub(crate) wal_dirs: Vec<PathBuf>,
     pub(crate) hash_key: Option<[u8; 32]>,
     pub(crate) registry: Registry,
     pub(crate) other_families: Option<FamilyConfig>,
@@ -35,6 +36,7 @@ impl Default for Config {
     fn default() -> Self {
         Self {
             state_dir: None,
+            wal_dirs: Vec::new(),
             hash_key: None,
             registry: Registry::default(),
             other_families: None,
@@ -58,6 +60,15 @@ impl Config {
             state_dir: Some(dir.into()),
             ..self
         }
+    }
+
+    /// Vouches that the logs in `dir` are this database's own.
+    ///
+    /// [`Directory::open_writable`](crate::Directory::open_writable) otherwise refuses a database
+    /// that keeps its logs elsewhere, since a copy names the original's and would delete them.
+    pub fn wal_dir(mut self, dir: impl Into<PathBuf>) -> Self {
+        self.wal_dirs.push(dir.into());
+        self
     }
 
     /// The key under which rows are hashed, which replicas must share. The default is public;

@@ -6,6 +6,7 @@ mod writable;
 use std::ops::Deref;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use rocksdb::{Cache, ColumnFamilyDescriptor, DBWithThreadMode, Env, MultiThreaded, Options};
 use rocksync_protocol::Store;
@@ -38,20 +39,25 @@ impl Directory {
         plan_closed(path.as_ref(), config.clone()).map(drop)
     }
 
+    /// As [`Directory::check`], and also finds missing or damaged files, at the cost of an open.
+    pub fn check_files(path: impl AsRef<Path>, config: &Config) -> Result<(), OpenError> {
+        open_read_only(&plan_closed(path.as_ref(), config.clone())?.path).map(drop)
+    }
+
     /// Opens a database that is not in use, and changes no file in it. A family is indexed when it is first asked for.
     pub fn open(path: impl AsRef<Path>, config: Config) -> Result<Self, OpenError> {
         let plan = plan_closed(path.as_ref(), config)?;
         let found = seal(&plan)?;
-        let (options, families) = load_options(&plan.path)?;
-        let rocks = Rocks::open_cf_descriptors_read_only(&options, &plan.path, families, false)
-            .map_err(cannot_open(&plan.path))?;
+        let rocks = open_read_only(&plan.path)?;
         plan.start(Opened::still(&Arc::new(rocks)), Mode::ReadOnly { found })
             .map(Self)
     }
 
     /// Opens a database that is not in use, to be repaired. Its program can open it afterwards as before.
     pub fn open_writable(path: impl AsRef<Path>, config: Config) -> Result<Self, OpenError> {
+        let vouched = config.wal_dirs.clone();
         let plan = plan_closed(path.as_ref(), config)?;
+        plan.options.check_owns_logs(&vouched)?;
         let found = seal(&plan)?;
         let writable = Arc::new(Writable::open(&plan)?);
         let database = Opened::live(&writable.rocks);
@@ -101,17 +107,34 @@ fn plan_closed(path: &Path, config: Config) -> Result<Plan, OpenError> {
     Ok(plan)
 }
 
+fn open_read_only(path: &Path) -> Result<Rocks, OpenError> {
+    let (options, families) = load_options(path)?;
+    Rocks::open_cf_descriptors_read_only(&options, path, families, false).map_err(cannot_open(path))
+}
+
 fn seal(plan: &Plan) -> Result<Seal, OpenError> {
     Seal::of_closed(&plan.path, &WalDir(plan.options.wal_dir())).map_err(not_a_database(&plan.path))
 }
 
 /// The options with which the database's program last opened it.
 fn load_options(path: &Path) -> Result<(Options, Vec<ColumnFamilyDescriptor>), OpenError> {
+    load_options_from(path, path)
+}
+
+/// The options for the database at `path`, from the newest OPTIONS file in `dir`.
+fn load_options_from(
+    path: &Path,
+    dir: &Path,
+) -> Result<(Options, Vec<ColumnFamilyDescriptor>), OpenError> {
     // RocksDB silently drops what it cannot load, so that is checked first.
-    OptionsFile::newest(path)?.check_loadable()?;
+    let file = OptionsFile::newest(path)?;
+    file.check_loadable()?;
+    if file.ttl_families().next().is_some() {
+        register_ttl_classes(path).map_err(cannot_open(path))?;
+    }
     let env = Env::new().map_err(cannot_open(path))?;
     let (mut options, mut families) =
-        Options::load_latest(path, env, true, Cache::new_lru_cache(CACHE_BYTES))
+        Options::load_latest(dir, env, true, Cache::new_lru_cache(CACHE_BYTES))
             .map_err(cannot_open(path))?;
     options.create_if_missing(false);
     options.create_missing_column_families(false);
@@ -135,6 +158,17 @@ fn load_options(path: &Path) -> Result<(Options, Vec<ColumnFamilyDescriptor>), O
         }
         None => Ok((options, families)),
     }
+}
+
+/// RocksDB can load a TTL database's merge operator only once the process has opened such a
+/// database, so this opens one in memory.
+fn register_ttl_classes(existing: &Path) -> Result<(), rocksdb::Error> {
+    let mut options = Options::default();
+    options.set_env(&Env::mem_env()?);
+    options.create_if_missing(true);
+    options.set_error_if_exists(true);
+    // The crate makes the directory on disk too, so it is given one that is there.
+    Rocks::open_with_ttl(&options, existing, Duration::ZERO).map(drop)
 }
 
 fn cannot_open(path: &Path) -> impl FnOnce(rocksdb::Error) -> OpenError {

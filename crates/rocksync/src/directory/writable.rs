@@ -12,12 +12,14 @@ use parking_lot::Mutex;
 use rocksdb::Options;
 use rocksync_protocol::Error;
 
-use super::{Rocks, cannot_open, load_options};
+use super::{Rocks, cannot_open, load_options_from};
 use crate::OpenError;
 use crate::files::OptionsFile;
 use crate::plugin::Plan;
 
 const MAX_NAME_LEN: usize = 1024;
+/// RocksDB loads options only from a file with a name of this form.
+const UNFILTERED_OPTIONS: &str = "OPTIONS-000001";
 
 pub(crate) struct Writable {
     pub(super) rocks: Arc<Rocks>,
@@ -30,15 +32,23 @@ pub(crate) struct Writable {
 impl Writable {
     pub(super) fn open(plan: &Plan) -> Result<Self, OpenError> {
         let (path, saved) = (&plan.path, plan.state_dir.join("saved-options"));
-        let (loaded, families) = load_options(path)?;
         let left_by_a_crash = fs::read_to_string(&saved)
             .ok()
             .map(|text| OptionsFile::parse(path, saved.clone(), text));
+        // If the newest file is of the program's own release, the program has run since.
         let own = left_by_a_crash
+            .filter(|own| own.release() != plan.options.release())
             .filter(|own| own.family_names().eq(plan.options.family_names()))
             .unwrap_or_else(|| plan.options.clone());
 
         crate::state::create_dir(&plan.state_dir).map_err(OpenError::io(&plan.state_dir))?;
+        // Dropping rows is the program's affair, and the ledger would not hear of it.
+        let unfiltered = plan.state_dir.join(UNFILTERED_OPTIONS);
+        fs::write(&unfiltered, plan.options.without_compaction_filters())
+            .map_err(OpenError::io(&unfiltered))?;
+        let loaded = load_options_from(path, &plan.state_dir);
+        fs::remove_file(&unfiltered).map_err(OpenError::io(&unfiltered))?;
+        let (loaded, families) = loaded?;
         let rocks = keeping_options(path, &saved, &own, || {
             Rocks::open_cf_descriptors(&loaded, path, families)
         })?;

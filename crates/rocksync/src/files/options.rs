@@ -23,6 +23,8 @@ const BUILT_IN_COMPARATORS: [&str; 2] = [
     "rocksdb.ReverseBytewiseComparator",
 ];
 
+const COMPACTION_FILTERS: [&str; 2] = ["compaction_filter", "compaction_filter_factory"];
+
 const DEFAULT_SECTION_END: &str = " \"default\"]";
 
 type Section = BTreeMap<String, String>;
@@ -136,6 +138,18 @@ impl OptionsFile {
         Self::parse(&self.db, self.path.clone(), text)
     }
 
+    /// The text, less the compaction filters, with which rows would change with no write.
+    pub(crate) fn without_compaction_filters(&self) -> String {
+        let is_filter = |line: &str| {
+            (line.split_once('='))
+                .is_some_and(|(name, _)| COMPACTION_FILTERS.contains(&name.trim()))
+        };
+        self.text
+            .split_inclusive('\n')
+            .filter(|line| !is_filter(line))
+            .collect()
+    }
+
     pub(crate) fn wal_dir(&self) -> PathBuf {
         setting(&self.database, "wal_dir").map_or(self.db.clone(), PathBuf::from)
     }
@@ -150,11 +164,9 @@ impl OptionsFile {
     /// The families whose stored values end in the four bytes of time that a TTL database adds.
     pub(crate) fn ttl_families(&self) -> impl Iterator<Item = &str> {
         let has_ttl = |section: &Section| {
-            ["compaction_filter", "compaction_filter_factory"]
-                .iter()
-                .any(|name| {
-                    object(section, name).is_some_and(|id| id.starts_with("TtlCompactionFilter"))
-                })
+            COMPACTION_FILTERS.iter().any(|name| {
+                object(section, name).is_some_and(|id| id.starts_with("TtlCompactionFilter"))
+            })
         };
         self.families
             .iter()
@@ -202,11 +214,19 @@ impl OptionsFile {
     /// Refuses a database that needs its own program's code. Opened without its merge operator, it would lose writes.
     pub(crate) fn check_loadable(&self) -> Result<(), OpenError> {
         for (name, section) in &self.families {
-            for (option, built_in) in [
-                ("merge_operator", &BUILT_IN_MERGE_OPERATORS[..]),
-                ("comparator", &BUILT_IN_COMPARATORS),
+            for (option, id, built_in) in [
+                (
+                    "merge_operator",
+                    merge_operator(section),
+                    &BUILT_IN_MERGE_OPERATORS[..],
+                ),
+                (
+                    "comparator",
+                    object(section, "comparator"),
+                    &BUILT_IN_COMPARATORS,
+                ),
             ] {
-                if let Some(id) = object(section, option).filter(|id| !built_in.contains(id)) {
+                if let Some(id) = id.filter(|id| !built_in.contains(id)) {
                     let reason = format!(
                         "family {name:?} uses {id:?}, which only its own program has; embed rocksync in that program and use its URL"
                     );
@@ -228,6 +248,27 @@ impl OptionsFile {
         Ok(())
     }
 
+    /// Refuses to write where the logs may be another database's: a copy names the original's.
+    pub(crate) fn check_owns_logs(&self, vouched: &[PathBuf]) -> Result<(), OpenError> {
+        let wal_dir = self.wal_dir();
+        let resolved = wal_dir.canonicalize().ok();
+        let is_same = |dir: &PathBuf| resolved.is_some() && dir.canonicalize().ok() == resolved;
+        if is_same(&self.db) || vouched.iter().any(is_same) {
+            return Ok(());
+        }
+        let reason = format!(
+            "a repair replays and deletes the logs in {}, which are the original's if this is a copy; \
+             if they are its own, name that directory with --wal-dir (Config::wal_dir)",
+            wal_dir.display()
+        );
+        self.refuse("wal_dir", reason)
+    }
+
+    /// The release of RocksDB that wrote it.
+    pub(crate) fn release(&self) -> Option<&str> {
+        (self.text.lines()).find_map(|line| line.trim().strip_prefix("rocksdb_version="))
+    }
+
     fn refuse(&self, setting: &'static str, reason: String) -> Result<(), OpenError> {
         Err(OpenError::Refused {
             path: self.db.clone(),
@@ -244,12 +285,27 @@ fn setting<'a>(section: &'a Section, name: &str) -> Option<&'a str> {
         .filter(|value| !value.is_empty() && *value != "nullptr")
 }
 
-/// The name of an object, which is written bare or as `{id=Name;...}`.
 fn object<'a>(section: &'a Section, name: &str) -> Option<&'a str> {
-    let value = setting(section, name)?;
-    let id = value
-        .trim_matches(['{', '}'])
-        .split(';')
-        .find_map(|field| field.trim().strip_prefix("id="));
-    Some(id.unwrap_or(value))
+    setting(section, name).map(object_id)
+}
+
+/// The name of the object that begins `value`, which is written bare or as `{id=Name;...}`.
+fn object_id(value: &str) -> &str {
+    let mut fields = value
+        .trim_start_matches('{')
+        .split([';', '}'])
+        .map(str::trim);
+    let first = fields.next().unwrap_or(value);
+    first.strip_prefix("id=").unwrap_or(first)
+}
+
+/// The family's merge operator, or in a TTL database the one that it wraps.
+fn merge_operator(section: &Section) -> Option<&str> {
+    let value = setting(section, "merge_operator")?;
+    Some(
+        match (object_id(value), value.split_once("user_operator=")) {
+            ("TtlMergeOperator", Some((_, wrapped))) => object_id(wrapped),
+            (id, _) => id,
+        },
+    )
 }

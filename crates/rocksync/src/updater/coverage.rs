@@ -37,11 +37,12 @@ impl Keeper {
                 (true, _) => Versioning::Clock,
                 _ => Versioning::None,
             };
-            if shared.ttl_families.contains(&record.name) {
-                config = config.value_part("without the TTL suffix", |value| {
-                    &value[..value.len().saturating_sub(TTL_SUFFIX_LEN)]
-                });
-            }
+        }
+        let has_ttl = shared.mode.adopts_settings() && shared.ttl_families.contains(&record.name);
+        if has_ttl && config.rules().is_empty() {
+            config = config.value_part("without the TTL suffix", |value| {
+                &value[..value.len().saturating_sub(TTL_SUFFIX_LEN)]
+            });
         }
         config.left_out |= record.name == STATISTICS_FAMILY;
         if let Some(layout) = shared.layouts.lock().get(&record.name) {
