@@ -31,7 +31,7 @@ Examples:
 pub(crate) struct Args {
     /// From 2 to 64 RocksDB directories or URLs
     #[arg(value_name = "REPLICA", required = true)]
-    names: Vec<PathBuf>,
+    paths: Vec<PathBuf>,
     #[command(flatten)]
     exchange: ExchangeFlags,
     #[command(flatten)]
@@ -134,7 +134,7 @@ impl fmt::Display for Summary<'_> {
 
 pub(crate) fn run(args: Args, console: &mut Console) -> Result<Verdict> {
     let started = Instant::now();
-    let paths: Vec<&Path> = args.names.iter().map(PathBuf::as_path).collect();
+    let paths: Vec<&Path> = args.paths.iter().map(PathBuf::as_path).collect();
     ensure!(
         (2..=MAX_REPLICAS).contains(&paths.len()),
         "cannot compare {}; name from 2 to {MAX_REPLICAS}",

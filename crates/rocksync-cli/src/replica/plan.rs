@@ -145,6 +145,14 @@ impl Plan {
 
     /// Opens the directories for reading, and indexes them side by side.
     pub(crate) fn open(self, progress: &Progress) -> Result<Replicas> {
+        // Opening one creates its state, so before a first run the later ones are tried.
+        for replica in self.replicas.iter().skip(1) {
+            if let Planned::Directory { path, config, .. } = replica
+                && self.has_new_directory()
+            {
+                Directory::check_files(path, config)?;
+            }
+        }
         let cancel = crate::interrupt::watch()?;
         let open = |replica| match replica {
             Planned::Directory { path, config, .. } => {

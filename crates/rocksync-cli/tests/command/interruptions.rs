@@ -1,0 +1,151 @@
+use std::io::{BufRead, BufReader, Read};
+use std::process::{Child, Command};
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use rand::{Rng, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+
+use crate::fixture::{Rows, Run, Scratch, join, rows};
+
+fn read_a_line(child: &mut Child) {
+    let mut output = BufReader::with_capacity(1, child.stdout.as_mut().unwrap());
+    assert!(output.read_line(&mut String::new()).unwrap() > 0);
+}
+
+#[cfg(unix)]
+fn signal(name: &str, child: Child) -> Run {
+    let kill = format!("kill -s {name} {}", child.id());
+    assert!(
+        Command::new("sh")
+            .args(["-c", &kill])
+            .status()
+            .unwrap()
+            .success()
+    );
+    child.wait_with_output().unwrap().into()
+}
+
+#[test]
+fn a_sync_killed_at_any_moment_leaves_each_row_old_or_new_and_a_rerun_finishes() {
+    let new = join([
+        rows("default", 0..600, "new"),
+        rows("users", 0..300, "new"),
+        rows("extra", 0..100, "new"),
+    ]);
+    let old = join([
+        rows("default", 200..700, "old"),
+        rows("users", 100..350, "old"),
+    ]);
+    let (scratch, mut rng) = (Scratch::with_pair(&new, &old), ChaCha8Rng::seed_from_u64(5));
+    let started = Instant::now();
+    scratch.run("sync a b --create-cf --quiet").ends(0);
+    let whole_run = started.elapsed();
+
+    let mut were_halfway = 0;
+    for round in 0..10 {
+        let target = format!("b{round}");
+        scratch.write(&target, &old);
+        // Two kills in a row, so that the second can strike the recovery from the first.
+        for waits_for_a_write in [false, round % 2 == 0] {
+            let pace = if waits_for_a_write {
+                "--rows-per-second 300"
+            } else {
+                ""
+            };
+            let mut child = scratch
+                .command(&format!("sync a {target} --create-cf {pace}"))
+                .spawn()
+                .unwrap();
+            if waits_for_a_write {
+                read_a_line(&mut child);
+            }
+            sleep(whole_run.mul_f64(rng.random()));
+            child.kill().unwrap();
+            child.wait().unwrap();
+
+            let now = scratch.read(&target);
+            for row in old.keys().chain(new.keys()).chain(now.keys()) {
+                assert!(
+                    [old.get(row), new.get(row)].contains(&now.get(row)),
+                    "round {round}: {row:?}"
+                );
+            }
+            were_halfway += u32::from(now != old && now != new);
+        }
+        scratch
+            .run(&format!("sync a {target} --create-cf --quiet"))
+            .ends(0);
+        assert!(scratch.read(&target) == new, "round {round}");
+    }
+    assert!(were_halfway > 0);
+}
+
+#[cfg(unix)]
+#[test]
+fn ctrl_c_stops_a_repair_and_seals_the_state() {
+    let new = rows("default", 0..2000, "new");
+    let scratch = Scratch::with_pair(&new, &Rows::new());
+    let mut child = scratch
+        .command("sync a b --rows-per-second 50")
+        .spawn()
+        .unwrap();
+    read_a_line(&mut child);
+    let run = signal("INT", child);
+    assert!(
+        run.code == Some(2) && run.stderr.starts_with("rocksync: cancelled"),
+        "{run:?}"
+    );
+
+    let copied = scratch.read("b").len() as u64;
+    let rerun = scratch.json("sync a b --quiet", 0);
+    assert!(copied > 0);
+    assert_eq!(
+        (rerun.count("written"), rerun.count("rows_scanned")),
+        (2000 - copied, 0)
+    );
+}
+
+#[cfg(unix)]
+#[test]
+fn a_signal_stops_the_indexing_and_no_file_is_exported() {
+    let scratch = Scratch::with_pair(&rows("default", 0..3000, &"x".repeat(2000)), &Rows::new());
+    let child = scratch
+        .command("export a --output file --scan-rate 1kB")
+        .spawn()
+        .unwrap();
+    while !scratch.path("a.rocksync").exists() {
+        sleep(Duration::from_millis(10));
+    }
+    signal("TERM", child).is_trouble("cancelled");
+    assert_eq!(scratch.path("").read_dir().unwrap().count(), 3);
+    assert_eq!(scratch.json("diff a b --quiet", 1).count("only_left"), 3000);
+}
+
+#[test]
+fn a_closed_pipe_is_no_trouble_and_does_not_stop_a_repair() {
+    let new = rows("default", 0..5000, "v");
+    let scratch = Scratch::with_pair(&new, &Rows::new());
+    for (arguments, code) in [
+        ("diff a b --json", 1),
+        ("sync a b --dry-run", 1),
+        ("sync a b --json", 0),
+        ("man", 0),
+    ] {
+        let mut child = scratch.command(arguments).spawn().unwrap();
+        child.stdout.take().unwrap().read_exact(&mut [0]).unwrap();
+        Run::from(child.wait_with_output().unwrap()).ends(code);
+    }
+    assert!(scratch.read("b") == new);
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn output_that_is_lost_is_trouble() {
+    let full = std::fs::File::options()
+        .write(true)
+        .open("/dev/full")
+        .unwrap();
+    Run::of(Scratch::new().command("schemes").stdout(full))
+        .is_trouble("cannot write to standard output");
+}

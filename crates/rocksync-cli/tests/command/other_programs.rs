@@ -1,0 +1,299 @@
+//! Databases that older releases of RocksDB wrote, through PyPI's `rocksdict` and Debian's `ldb`.
+
+use std::fs::{self, File};
+use std::process::Command;
+use std::sync::LazyLock;
+use std::time::Duration;
+
+use rocksync::rocksdb::{DB, Options};
+
+use crate::fixture::{Rows, Run, Scratch, differences, drifted, join, rows};
+
+static PYTHON: LazyLock<String> = LazyLock::new(|| {
+    let script = concat!(env!("CARGO_MANIFEST_DIR"), "/../../scripts/test-tools.sh");
+    let run = Run::of(&mut Command::new(script));
+    assert_eq!(run.code, Some(0), "{}", run.stderr);
+    run.stdout.trim().to_owned()
+});
+
+/// `arguments` are those of `rocksdict_program.py`.
+fn rocksdict(scratch: &Scratch, arguments: &str, rows: &Rows) -> Rows {
+    let line = |((family, key), value): (&(String, Vec<u8>), _)| {
+        format!("{family},{},{}\n", hex::encode(key), hex::encode(value))
+    };
+    fs::write(
+        scratch.path("rows"),
+        rows.iter().map(line).collect::<String>(),
+    )
+    .unwrap();
+    let mut program = Command::new(&*PYTHON);
+    program
+        .args(["-c", include_str!("rocksdict_program.py")])
+        .args(arguments.split(' '));
+    program
+        .current_dir(scratch.path(""))
+        .stdin(File::open(scratch.path("rows")).unwrap());
+    let row = |line: &str| {
+        let fields: Vec<_> = line.split(',').collect();
+        (
+            (fields[0].to_owned(), hex::decode(fields[1]).unwrap()),
+            hex::decode(fields[2]).unwrap(),
+        )
+    };
+    Run::of(&mut program).ends(0).lines().map(row).collect()
+}
+
+fn ldb(scratch: &Scratch, db: &str, arguments: &str) -> Run {
+    LazyLock::force(&PYTHON);
+    Run::of(
+        Command::new("ldb")
+            .arg(format!("--db={}", scratch.path(db).display()))
+            .args(arguments.split(' ')),
+    )
+}
+
+fn ldb_write(scratch: &Scratch, db: &str, families: &[&str], rows: &Rows) {
+    for family in families {
+        let create = if *family == "default" {
+            " --create_if_missing"
+        } else {
+            ""
+        };
+        if create.is_empty() {
+            ldb(scratch, db, &format!("create_column_family {family}")).ends(0);
+        }
+        let pairs = (rows.iter().filter(|((name, _), _)| name == family))
+            .map(|((_, key), value)| format!(" 0x{} 0x{}", hex::encode(key), hex::encode(value)));
+        let put = format!(
+            "--column_family={family} --hex{create} batchput{}",
+            pairs.collect::<String>()
+        );
+        ldb(scratch, db, &put).ends(0);
+    }
+}
+
+fn ldb_read(scratch: &Scratch, db: &str, families: &[&str]) -> Rows {
+    let mut rows = Rows::new();
+    for &family in families {
+        for line in ldb(scratch, db, &format!("--column_family={family} --hex scan"))
+            .ends(0)
+            .lines()
+        {
+            let fields: Vec<_> = line
+                .split(' ')
+                .filter_map(|field| field.strip_prefix("0x"))
+                .collect();
+            let [key, value] = [fields[0], fields[1]].map(|field| hex::decode(field).unwrap());
+            rows.insert((family.to_owned(), key), value);
+        }
+    }
+    rows
+}
+
+/// Checks `diff a b` against the model, twice, and that it changes no file.
+#[track_caller]
+fn check_diff(scratch: &Scratch, left: &Rows, right: &Rows) {
+    let before = (scratch.files("a"), scratch.files("b"));
+    for scanned in [left.len() + right.len(), 0] {
+        let report = scratch.json("diff a b", 1);
+        assert!(
+            report.differences() == differences(left, right),
+            "{}",
+            report.summary
+        );
+        assert_eq!(report.count("rows_scanned"), scanned as u64);
+    }
+    assert_eq!((scratch.files("a"), scratch.files("b")), before);
+}
+
+fn odd_rows(family: &str) -> Rows {
+    let rows = [
+        (vec![], b"empty key".to_vec()),
+        (b"empty value".to_vec(), vec![]),
+        (vec![0, 0xff, 0x80, b'\n'], vec![0; 3]),
+        (vec![0xfe; 64 << 10], b"long key".to_vec()),
+        (
+            b"long value".to_vec(),
+            (0..3 << 20).map(|i: u32| (i % 251) as u8).collect(),
+        ),
+    ];
+    rows.map(|(key, value)| ((family.to_owned(), key), value))
+        .into()
+}
+
+#[test]
+fn rocksdict_reads_the_sources_rows_after_a_sync() {
+    let (scratch, (left, right)) = (Scratch::new(), drifted());
+    let flushed = join([left, rows("events", 0..50, "v"), odd_rows("events")]);
+    let logged = join([
+        rows("users", 100..104, "logged"),
+        rows("extra", 0..3, "logged"),
+    ]);
+    rocksdict(&scratch, "write a raw default users events", &flushed);
+    rocksdict(&scratch, "crash a raw default users events extra", &logged);
+    let (left, right) = (
+        join([flushed, logged]),
+        join([right, rows("events", 1..50, "v")]),
+    );
+    rocksdict(&scratch, "crash b raw default users events", &right);
+    assert!(
+        scratch
+            .files("b")
+            .keys()
+            .all(|file| file.extension().is_none_or(|kind| kind != "sst"))
+    );
+
+    check_diff(&scratch, &left, &right);
+    scratch.run("sync a b --create-cf").ends(0);
+    assert!(
+        rocksdict(
+            &scratch,
+            "read b raw default users events extra",
+            &Rows::new()
+        ) == left
+    );
+    scratch.run("diff a b").ends(0);
+
+    rocksdict(
+        &scratch,
+        "crash b raw default users events extra",
+        &rows("users", 0..1, "later"),
+    );
+    assert_eq!(scratch.json("diff a b", 1).count("changed"), 1);
+}
+
+#[test]
+fn rocksdict_with_its_own_comparator_is_refused() {
+    let scratch = Scratch::with_pair(&rows("default", 0..3, "v"), &Rows::new());
+    rocksdict(
+        &scratch,
+        "write pickled pickled default",
+        &rows("default", 0..3, "v"),
+    );
+    scratch.refuses("sync a pickled", "comparator");
+}
+
+#[test]
+fn the_times_in_a_ttl_database_are_no_difference() {
+    let (scratch, (left, right)) = (Scratch::new(), drifted());
+    let left = join([left, rows("extra", 0..3, "v")]);
+    rocksdict(&scratch, "write a ttl default users extra", &left);
+    std::thread::sleep(Duration::from_secs(1));
+    rocksdict(&scratch, "write b ttl default users", &right);
+
+    check_diff(&scratch, &left, &right);
+    let stamped = scratch.json("diff a b --stamp-writes --state-dir stamped", 1);
+    assert_eq!(stamped.differences(), differences(&left, &right));
+    scratch.run("sync a b --create-cf").ends(0);
+    scratch.run("diff a b").ends(0);
+    assert_eq!(
+        rocksdict(&scratch, "read b ttl default users extra", &Rows::new()),
+        left
+    );
+
+    scratch.write("plain", &left);
+    scratch.run("sync plain b").is_trouble("TTL");
+}
+
+#[test]
+fn ldb_reads_the_sources_rows_after_a_sync() {
+    let (scratch, (left, right)) = (Scratch::new(), drifted());
+    let mut odd = odd_rows("extra");
+    // A longer one does not fit in an argument.
+    odd.retain(|(_, key), value| key.len() + value.len() < 100);
+    let (left, families) = (join([left, odd]), ["default", "users", "extra"]);
+    ldb_write(&scratch, "a", &families, &left);
+    ldb_write(&scratch, "b", &families[..2], &right);
+
+    check_diff(&scratch, &left, &right);
+    scratch.run("sync a b --create-cf").ends(0);
+    assert_eq!(ldb_read(&scratch, "b", &families), left);
+    for arguments in ["put later v", "compact", "delete later", "checkconsistency"] {
+        ldb(&scratch, "b", arguments).ends(0);
+    }
+    scratch.run("diff a b").ends(0);
+}
+
+#[test]
+fn ldb_reads_its_ttl_database_after_a_sync() {
+    // With --ttl, ldb 7.8 does the work and then reports a failure, so only its output counts.
+    let scratch = Scratch::new();
+    ldb(
+        &scratch,
+        "a",
+        "--ttl --create_if_missing batchput both 1 changed new added 3",
+    );
+    ldb(
+        &scratch,
+        "b",
+        "--ttl --create_if_missing batchput both 1 changed old removed 4",
+    );
+    assert_eq!(scratch.json("sync a b", 0).count("differences"), 3);
+    let scanned = ldb(&scratch, "b", "--ttl scan").stdout;
+    let words: Vec<_> = scanned
+        .split(|c: char| !c.is_alphanumeric())
+        .filter(|word| !word.is_empty())
+        .collect();
+    assert_eq!(words, ["added", "3", "both", "1", "changed", "new"]);
+}
+
+#[test]
+fn operands_in_the_wal_of_a_built_in_merge_operator_are_not_lost() {
+    for has_ttl in [false, true] {
+        let scratch = Scratch::new();
+        let operator =
+            "create_if_missing=true;merge_operator={id=StringAppendOperator;delimiter=+}";
+        let options = Options::default()
+            .get_options_from_string(operator)
+            .unwrap();
+        let open = |name| match has_ttl {
+            true => {
+                DB::open_with_ttl(&options, scratch.path(name), Duration::from_secs(3600)).unwrap()
+            }
+            false => DB::open(&options, scratch.path(name)).unwrap(),
+        };
+        let (a, b) = (open("a"), open("b"));
+        a.put("same", "1+2").unwrap();
+        for (db, key) in [(&b, "same"), (&a, "merged"), (&b, "kept")] {
+            db.merge(key, "1").unwrap();
+            db.merge(key, "2").unwrap();
+        }
+        drop((a, b));
+
+        let report = scratch.json("sync a b --policy add", 0);
+        assert_eq!(
+            ["only_left", "only_right", "changed"].map(|field| report.count(field)),
+            [1, 1, 0]
+        );
+        let b = open("b");
+        for key in ["same", "merged", "kept"] {
+            assert_eq!(b.get(key).unwrap().unwrap(), b"1+2", "{key}");
+        }
+    }
+}
+
+#[test]
+fn a_repair_expires_no_row() {
+    let scratch = Scratch::new();
+    let mut options = Options::default();
+    options.create_if_missing(true);
+    options.set_level_zero_file_num_compaction_trigger(2);
+    let [a, b] = ["a", "b"].map(|name| {
+        DB::open_with_ttl(&options, scratch.path(name), Duration::from_secs(1)).unwrap()
+    });
+    for db in [&a, &b] {
+        db.put("expired", "1").unwrap();
+        db.flush().unwrap();
+        db.put("expired", "2").unwrap();
+    }
+    for id in 0..20 {
+        a.put(format!("new{id}"), "v").unwrap();
+    }
+    drop((a, b));
+    std::thread::sleep(Duration::from_millis(2100));
+
+    // Opening flushes the log into a second table, which starts a compaction. The pace lets it end.
+    scratch.run("sync a b --rows-per-second 50").ends(0);
+    assert_eq!(scratch.read("b").len(), 21);
+    scratch.run("verify b").ends(0);
+}
