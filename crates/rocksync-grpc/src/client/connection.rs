@@ -21,6 +21,7 @@ const CANCEL_POLL: Duration = Duration::from_millis(50);
 /// How long a finished call stays open to hear the server end it, so that neither side sees a reset.
 const LINGER: Duration = Duration::from_secs(1);
 
+const BROKEN_REMEDY: &str = "the server or the network has stopped; run it again to continue";
 const SERVER_CERTIFICATE_REMEDY: &str =
     "give the authority that signed the server's certificate, and a name that is in it";
 const CLIENT_CERTIFICATE_REMEDY: &str =
@@ -123,7 +124,7 @@ async fn carry(
         let _ = reply.send(match responses.message().await {
             Ok(Some(response)) => Ok(response.message),
             Ok(None) => Err(target.unreachable("the server ended the exchange; run it again")),
-            Err(status) => Err(target.explain(&status, "run it again to continue")),
+            Err(status) => Err(target.explain(&status, BROKEN_REMEDY)),
         });
     }
     let _ = responses.message().await;
