@@ -17,7 +17,9 @@ lint: setup
 	scripts/lint-python.sh
 
 bench: setup
-	cargo run --release --locked -p rocksync-bench -- suite --plots docs/plots
+	cargo run --release --locked -p rocksync-bench -- suite
+	mkdir -p target/plots
+	cargo run --release --locked -p rocksync-bench -- scale --plots target/plots
 
 soak: setup
 	ROCKSYNC_KILLS=1000 PROPTEST_CASES=100 cargo test --locked -p rocksync-integration -- crash_consistency model --nocapture

@@ -2,6 +2,8 @@
 
 mod meter;
 mod reconcile;
+mod scale;
+mod suite;
 mod workload;
 mod write;
 
@@ -14,11 +16,20 @@ enum Benchmark {
     Write(write::Args),
     /// What finding a difference costs, against negentropy, merkle-search-tree and a full scan
     Reconcile(reconcile::Args),
+    /// `write` over a range of workloads
+    Suite(suite::Args),
+    /// Finding, indexing, recovery, disk and memory as the rows grow
+    Scale(scale::Args),
+    #[command(hide = true)]
+    Probe(scale::Probe),
 }
 
 fn main() -> anyhow::Result<()> {
     match Benchmark::parse() {
         Benchmark::Write(args) => write::run(&args),
         Benchmark::Reconcile(args) => reconcile::run(&args),
+        Benchmark::Suite(args) => suite::run(&args),
+        Benchmark::Scale(args) => scale::run(&args),
+        Benchmark::Probe(probe) => probe.run(),
     }
 }

@@ -249,7 +249,7 @@ fn measure(kind: DifferenceKind, left: &Db<DB>, right: &Db<DB>, rounds: u64) -> 
 }
 
 /// The baseline at its best: both databases in this process, in step, with nothing hashed or sent.
-fn scan(left: &DB, right: &DB) -> Result<Vec<(Vec<u8>, DifferenceKind)>> {
+pub(crate) fn scan(left: &DB, right: &DB) -> Result<Vec<(Vec<u8>, DifferenceKind)>> {
     let [mut left, mut right] = [left, right].map(|db| {
         let mut options = ReadOptions::default();
         options.fill_cache(false);

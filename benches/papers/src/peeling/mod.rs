@@ -2,7 +2,6 @@
 
 pub(crate) mod costs;
 pub(crate) mod overfull;
-mod plot;
 pub(crate) mod rounds;
 mod sample;
 pub(crate) mod speed;

@@ -5,9 +5,9 @@ use rand::Rng;
 use rand_chacha::ChaCha8Rng;
 use rocksync_sketch::{Params, Xor};
 
-use super::plot::{Axis, Curve, Plot};
 use super::sample::Sample;
 use crate::claim::Claim;
+use rocksync_plot::{Axis, Curve, Plot};
 
 const THRESHOLD: f64 = 0.818;
 /// Cells, and trials at each load.

@@ -1,4 +1,6 @@
-//! Line plots as SVG.
+//! Line plots as SVG, for the benchmarks.
+
+#![allow(missing_docs)]
 
 use std::fmt;
 
@@ -11,15 +13,15 @@ const BOTTOM: f64 = HEIGHT - 55.0;
 /// These stay apart for colour-blind readers.
 const COLOURS: [&str; 3] = ["#0072b2", "#d55e00", "#009e73"];
 
-pub(super) struct Curve {
-    pub(super) label: String,
+pub struct Curve {
+    pub label: String,
     /// In ascending order of x.
-    pub(super) points: Vec<(f64, f64)>,
+    pub points: Vec<(f64, f64)>,
 }
 
 impl Curve {
     /// The x at which it first passes through one half.
-    pub(super) fn midpoint(&self) -> Option<f64> {
+    pub fn midpoint(&self) -> Option<f64> {
         self.points.windows(2).find_map(|pair| {
             let [(x0, y0), (x1, y1)] = [pair[0], pair[1]];
             ((y0 < 0.5) != (y1 < 0.5)).then(|| x0 + (x1 - x0) * (0.5 - y0) / (y1 - y0))
@@ -28,18 +30,18 @@ impl Curve {
 }
 
 /// It runs from its first tick to its last.
-pub(super) struct Axis {
+pub struct Axis {
     label: &'static str,
     ticks: Vec<(f64, String)>,
 }
 
 impl Axis {
-    pub(super) fn new(label: &'static str, ticks: &[f64], show: impl Fn(f64) -> String) -> Self {
+    pub fn new(label: &'static str, ticks: &[f64], show: impl Fn(f64) -> String) -> Self {
         let ticks = ticks.iter().map(|&tick| (tick, show(tick))).collect();
         Self { label, ticks }
     }
 
-    pub(super) fn shares(label: &'static str) -> Self {
+    pub fn shares(label: &'static str) -> Self {
         Self::new(label, &[0.0, 0.25, 0.5, 0.75, 1.0], |share| {
             format!("{}%", share * 100.0)
         })
@@ -51,13 +53,13 @@ impl Axis {
     }
 }
 
-pub(super) struct Plot {
-    pub(super) title: String,
-    pub(super) x: Axis,
-    pub(super) y: Axis,
-    pub(super) curves: Vec<Curve>,
+pub struct Plot {
+    pub title: String,
+    pub x: Axis,
+    pub y: Axis,
+    pub curves: Vec<Curve>,
     /// Where the paper puts a threshold.
-    pub(super) threshold: Option<f64>,
+    pub threshold: Option<f64>,
 }
 
 fn text(f: &mut fmt::Formatter<'_>, (x, y): (f64, f64), style: &str, text: &str) -> fmt::Result {
