@@ -14,3 +14,4 @@ mod model;
 mod proof_of_history;
 mod safe_repair;
 mod stamps;
+mod stored_state;

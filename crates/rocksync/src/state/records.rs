@@ -133,3 +133,112 @@ pub(super) fn encode(record: &impl Serialize) -> Result<Vec<u8>, Trouble> {
     postcard::to_stdvec(record)
         .map_err(|error| Trouble::Passing(format!("a record cannot be written: {error}")))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn round_trip<T: Serialize + DeserializeOwned>(golden: &str) -> T {
+        let record = decode(&hex::decode(golden).unwrap()).unwrap();
+        assert_eq!(hex::encode(encode(&record).unwrap()), golden);
+        record
+    }
+
+    #[test]
+    fn records_of_version_1_keep_their_meaning() {
+        let key = "07".repeat(32);
+        let checkpoint: Checkpoint = round_trip(
+            &format!("05 ac02ad0263 01025349 0d0201 01 09 01{key} 00 {key} 04 020103")
+                .replace(' ', ""),
+        );
+        let Position {
+            cursor: 300,
+            high_water: 301,
+            floor: 99,
+            manifest: 13,
+            silent_changes: 2,
+            changing_files: true,
+            from_outside: false,
+            ..
+        } = checkpoint.position
+        else {
+            panic!("{:?}", checkpoint.position)
+        };
+        assert_eq!(
+            (
+                checkpoint.position.session.as_deref(),
+                checkpoint.position.seal.unwrap().logs
+            ),
+            (Some("SI"), Some([7; 32]))
+        );
+        assert_eq!(
+            (
+                checkpoint.commits,
+                checkpoint.hash_key,
+                checkpoint.next_ledger,
+                checkpoint.retired
+            ),
+            (5, [7; 32], 4, vec![1, 3])
+        );
+
+        let family = |step: &str| {
+            round_trip::<FamilyRecord>(
+                &format!("026366 03 00 0172 010100 0a 010b 010c 01 0d 01 010177 {step} 010001")
+                    .replace(' ', ""),
+            )
+        };
+        let record = family("01 01016b");
+        assert_eq!(
+            (
+                &*record.name,
+                record.ledger,
+                &*record.rules,
+                record.tombstone_grace_micros
+            ),
+            ("cf", 3, "r", 10)
+        );
+        assert_eq!(
+            (
+                record.left_out,
+                record.stamped,
+                record.stamps_writes,
+                record.stamps_from_values
+            ),
+            (false, true, true, false)
+        );
+        assert_eq!(
+            (
+                record.stamps_lost_at,
+                record.horizon,
+                record.drifted,
+                record.scrubbed_at
+            ),
+            (Some(11), Some(12), true, 13)
+        );
+        let step = Step::Scan {
+            from: Some(b"k".to_vec()),
+        };
+        assert!(
+            record.pass
+                == Some(Pass {
+                    rebuild: Some("w".into()),
+                    step,
+                    sweeps: true,
+                    first: false,
+                    clears_drift: true
+                })
+        );
+        assert!(
+            family("02 09016b").pass.unwrap().step
+                == Step::Sweep {
+                    from: (9, b"k".to_vec())
+                }
+        );
+        let carry = Step::Carry {
+            ledger: 2,
+            hash_key: [7; 32],
+            from: (9, Vec::new()),
+        };
+        assert!(family(&format!("00 02{key}0900")).pass.unwrap().step == carry);
+    }
+}
