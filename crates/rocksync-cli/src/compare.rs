@@ -19,12 +19,12 @@ use crate::{Verdict, escape};
 const MAX_REPLICAS: usize = 64;
 
 const AFTER_HELP: &str = "\
-Each replica is asked for its sketches once for each capacity tried, not once for each pair. The exit
+Each replica is asked for its sketches once for each capacity tried, not once for each pair. The exit \
 code is 0 if all are equal, 1 if some differ, and 2 for trouble.
 
 Examples:
   rocksync compare /data/a /data/b /data/c
-  rocksync compare https://a:7171 https://b:7171 https://c:7171 --cf users --json";
+  rocksync compare https://a:7000 https://b:7000 https://c:7000 --cf users --json";
 
 #[derive(clap::Args)]
 #[command(after_help = AFTER_HELP)]

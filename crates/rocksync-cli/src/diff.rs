@@ -18,12 +18,12 @@ use crate::replica::{Plan, ReplicaFlags};
 use crate::text::unreadable;
 
 const AFTER_HELP: &str = "\
-It changes no file inside either database. The first run indexes a directory, and later runs scan
+It changes no file inside either database. The first run indexes a directory, and later runs scan \
 nothing while it is unchanged. The exit code is 0 if no row differs, 1 if some do, and 2 for trouble.
 
 Examples:
   rocksync diff /data/primary /data/standby
-  rocksync diff /data/primary http://127.0.0.1:7171 --cf users --json
+  rocksync diff /data/primary http://127.0.0.1:7000 --cf users --json
   rocksync diff /data/standby users.sketch";
 
 #[derive(clap::Args)]

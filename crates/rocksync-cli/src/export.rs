@@ -17,12 +17,12 @@ use crate::replica::{Plan, ReplicaFlags, state_dir};
 use crate::{Verdict, escape};
 
 const AFTER_HELP: &str = "\
-The file holds no keys or values, and appears whole or not at all. `rocksync diff` compares a replica
+The file holds no keys or values, and appears whole or not at all. `rocksync diff` compares a replica \
 with it.
 
 Examples:
   rocksync export /data/primary --cf users --capacity 1000 --output users.sketch
-  rocksync export /data/primary --capacity 50 --unsharded --output - | ssh standby rocksync diff /data/standby /dev/stdin";
+  rocksync export db --capacity 50 --unsharded --output - | ssh standby rocksync diff db /dev/stdin";
 
 #[derive(clap::Args)]
 #[command(after_help = AFTER_HELP)]

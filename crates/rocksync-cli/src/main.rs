@@ -40,7 +40,7 @@ RUST_LOG=debug logs to standard error.
 Examples:
   rocksync demo
   rocksync diff /data/primary /data/standby
-  rocksync sync https://primary:7171 /data/standby --dry-run";
+  rocksync sync https://primary:7000 /data/standby --dry-run";
 
 /// Finds and repairs the rows in which RocksDB databases differ
 #[derive(Parser)]

@@ -16,12 +16,12 @@ use crate::table::table;
 use crate::{Verdict, escape};
 
 const AFTER_HELP: &str = "\
-A directory is indexed first. A server answers at once, ready or not. Under one hash key, two families
+A directory is indexed first. A server answers at once, ready or not. Under one hash key, two families \
 have the same rows if they have the same digest.
 
 Examples:
   rocksync status /data/primary
-  rocksync status https://primary:7171 --token-file token --json";
+  rocksync status https://primary:7000 --token-file token --json";
 
 #[derive(clap::Args)]
 #[command(after_help = AFTER_HELP)]

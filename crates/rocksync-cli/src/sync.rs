@@ -17,14 +17,14 @@ use crate::replica::{Plan, ReplicaFlags, Replicas};
 use crate::{Verdict, escape};
 
 const AFTER_HELP: &str = "\
-FROM is the left side and TO the right. Stopping at any instant leaves each row old or new, and running
-it again finishes the repair. The exit code is 0 when done, 1 if a dry run finds that rows differ, and
+FROM is the left side and TO the right. Stopping at any instant leaves each row old or new, and running \
+it again finishes the repair. The exit code is 0 when done, 1 if a dry run finds that rows differ, and \
 2 for trouble.
 
 Examples:
   rocksync sync /data/primary /data/standby --dry-run
-  rocksync sync https://primary:7171 /data/standby --bytes-per-second 20MiB
-  rocksync sync http://127.0.0.1:7171 http://127.0.0.1:7172 --policy lww";
+  rocksync sync https://primary:7000 /data/standby --bytes-per-second 20MiB
+  rocksync sync http://127.0.0.1:7000 http://127.0.0.1:7001 --policy lww";
 
 #[derive(clap::Args)]
 #[command(after_help = AFTER_HELP)]

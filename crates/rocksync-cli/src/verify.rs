@@ -15,7 +15,7 @@ use crate::status::digest_hex;
 use crate::{Verdict, escape};
 
 const AFTER_HELP: &str = "\
-No row of the database is changed, with or without --fix. The exit code is 0 if the state agrees with the
+No row of the database is changed, with or without --fix. The exit code is 0 if the state agrees with the \
 rows or has been fixed, 1 if it does not, and 2 for trouble.
 
 Examples:

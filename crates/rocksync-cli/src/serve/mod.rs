@@ -24,7 +24,14 @@ use crate::{Verdict, escape, interrupt};
 
 const POLL: Duration = Duration::from_millis(50);
 
+const AFTER_HELP: &str = "\
+Examples:
+  rocksync serve /data/primary --listen 127.0.0.1:7000
+  rocksync serve /data/live --listen 127.0.0.1:7000 --follow
+  rocksync serve /data/standby --config standby.toml";
+
 #[derive(clap::Args)]
+#[command(after_help = AFTER_HELP)]
 pub(crate) struct Args {
     /// A RocksDB directory
     db: PathBuf,

@@ -1,6 +1,7 @@
 //! Databases that older releases of RocksDB wrote, through PyPI's `rocksdict` and Debian's `ldb`.
 
 use std::fs::{self, File};
+use std::path::PathBuf;
 use std::process::Command;
 use std::sync::LazyLock;
 use std::time::Duration;
@@ -296,4 +297,31 @@ fn a_repair_expires_no_row() {
     scratch.run("sync a b --rows-per-second 50").ends(0);
     assert_eq!(scratch.read("b").len(), 21);
     scratch.run("verify b").ends(0);
+}
+
+#[test]
+fn options_saved_before_a_crash_are_put_back_unless_the_program_has_run_since() {
+    for has_run_since in [false, true] {
+        let scratch = Scratch::new();
+        ldb_write(&scratch, "a", &["default"], &rows("default", 0..2, "v"));
+        ldb_write(&scratch, "b", &["default"], &rows("default", 0..1, "v"));
+        let newest = || {
+            let is_options = |file: &PathBuf| file.to_str().unwrap().contains("OPTIONS-");
+            fs::read_to_string(scratch.files("b").into_keys().rfind(is_options).unwrap()).unwrap()
+        };
+        let mut own = newest();
+        fs::create_dir(scratch.path("b.rocksync")).unwrap();
+        fs::write(scratch.path("b.rocksync/rocksync-saved-options"), &own).unwrap();
+        if has_run_since {
+            ldb(&scratch, "b", "--write_buffer_size=7654321 put key000000 v").ends(0);
+            own = newest();
+            assert!(own.contains("7654321"));
+        } else {
+            // What a repair leaves if it is killed just after it has opened the database.
+            scratch.write("b", &Rows::new());
+            assert!(newest() != own);
+        }
+        scratch.run("sync a b").ends(0);
+        assert!(newest() == own, "has run since: {has_run_since}");
+    }
 }

@@ -38,7 +38,7 @@ impl Secondary {
         let (mut options, families) = load_options(&self.primary)?;
         // Open files stay readable after the primary has removed them.
         options.set_max_open_files(-1);
-        let own_dir = self.state_dir.join("secondary");
+        let own_dir = self.state_dir.join("rocksync-secondary");
         options.set_db_log_dir(&own_dir);
         options.set_keep_log_file_num(1);
         let rocks =

@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use rocksdb::Options;
+use rocksdb::{ColumnFamilyDescriptor, Options};
 use rocksync_protocol::Error;
 
 use super::{Rocks, cannot_open, load_options_from};
@@ -18,8 +18,6 @@ use crate::files::OptionsFile;
 use crate::plugin::Plan;
 
 const MAX_NAME_LEN: usize = 1024;
-/// RocksDB loads options only from a file with a name of this form.
-const UNFILTERED_OPTIONS: &str = "OPTIONS-000001";
 
 pub(crate) struct Writable {
     pub(super) rocks: Arc<Rocks>,
@@ -31,7 +29,7 @@ pub(crate) struct Writable {
 
 impl Writable {
     pub(super) fn open(plan: &Plan) -> Result<Self, OpenError> {
-        let (path, saved) = (&plan.path, plan.state_dir.join("saved-options"));
+        let (path, saved) = (&plan.path, plan.state_dir.join("rocksync-saved-options"));
         let left_by_a_crash = fs::read_to_string(&saved)
             .ok()
             .map(|text| OptionsFile::parse(path, saved.clone(), text));
@@ -42,13 +40,7 @@ impl Writable {
             .unwrap_or_else(|| plan.options.clone());
 
         crate::state::create_dir(&plan.state_dir).map_err(OpenError::io(&plan.state_dir))?;
-        // Dropping rows is the program's affair, and the ledger would not hear of it.
-        let unfiltered = plan.state_dir.join(UNFILTERED_OPTIONS);
-        fs::write(&unfiltered, plan.options.without_compaction_filters())
-            .map_err(OpenError::io(&unfiltered))?;
-        let loaded = load_options_from(path, &plan.state_dir);
-        fs::remove_file(&unfiltered).map_err(OpenError::io(&unfiltered))?;
-        let (loaded, families) = loaded?;
+        let (loaded, families) = load_unfiltered(plan)?;
         let rocks = keeping_options(path, &saved, &own, || {
             Rocks::open_cf_descriptors(&loaded, path, families)
         })?;
@@ -86,6 +78,19 @@ impl Writable {
         }
         Ok(())
     }
+}
+
+/// The program's options, less its compaction filters: the ledger would not hear of a row that one dropped.
+fn load_unfiltered(plan: &Plan) -> Result<(Options, Vec<ColumnFamilyDescriptor>), OpenError> {
+    // RocksDB loads options only from a directory, in a file with a name of this form.
+    let dir = plan.state_dir.join("rocksync-options");
+    let text = plan.options.without_compaction_filters();
+    fs::create_dir_all(&dir)
+        .and_then(|()| fs::write(dir.join("OPTIONS-000001"), text))
+        .map_err(OpenError::io(&dir))?;
+    let loaded = load_options_from(&plan.path, &dir);
+    fs::remove_dir_all(&dir).map_err(OpenError::io(&dir))?;
+    loaded
 }
 
 /// Runs `action`, and if it succeeds makes `own` the newest OPTIONS file.
