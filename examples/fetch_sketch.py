@@ -12,9 +12,9 @@ import os
 import sys
 from pathlib import Path
 
-import grpc  # type: ignore[import-untyped]
-import replica_pb2  # type: ignore[import-not-found]
-import replica_pb2_grpc  # type: ignore[import-not-found]
+import grpc
+import replica_pb2
+import replica_pb2_grpc
 
 TIMEOUT_SECONDS = 120
 
