@@ -14,6 +14,8 @@ use crate::{
 
 /// A wait looks this often at whether it is cancelled.
 const CANCEL_POLL: Duration = Duration::from_millis(20);
+/// A local side mostly answers a request this short sooner than a busy machine starts a thread.
+const SHORT_REQUEST: usize = 64;
 
 /// Finds every row in which two replicas differ, and changes neither.
 ///
@@ -94,7 +96,13 @@ fn drive(
                 left: to_left,
                 right: to_right,
             } => {
-                let responses = call_both((&mut *left, to_left), (&mut *right, to_right));
+                // The first round is short too, but a side may have to catch up to answer it.
+                let short = [&to_left, &to_right]
+                    .into_iter()
+                    .flatten()
+                    .all(|r| r.len() <= SHORT_REQUEST);
+                let in_turn = local.is_some() && counted_bytes > 0 && short;
+                let responses = call_both((&mut *left, to_left), (&mut *right, to_right), in_turn);
                 for (side, response) in [(Side::Left, responses.0), (Side::Right, responses.1)] {
                     if let Some(response) = response {
                         exchange.receive(side, &response?)?;
@@ -124,10 +132,10 @@ fn drive(
 type Call<'a> = (&'a mut dyn Connection, Option<Vec<u8>>);
 type Response = Option<Result<Vec<u8>, Error>>;
 
-/// Makes both calls at once, so that a round takes as long as its slower side.
-fn call_both(left: Call<'_>, right: Call<'_>) -> (Response, Response) {
+/// Makes both calls: unless `in_turn`, at once, so that a round takes as long as its slower side.
+fn call_both(left: Call<'_>, right: Call<'_>, in_turn: bool) -> (Response, Response) {
     let call = |(connection, request): Call<'_>| request.map(|request| connection.call(request));
-    if left.1.is_none() || right.1.is_none() {
+    if in_turn || left.1.is_none() || right.1.is_none() {
         return (call(left), call(right));
     }
     let span = tracing::Span::current();
