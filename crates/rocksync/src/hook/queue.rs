@@ -4,6 +4,7 @@
 //! snapshot taken then holds exactly the writes that were queued before it, and each of them whole.
 
 use std::collections::VecDeque;
+use std::mem::MaybeUninit;
 use std::ops::Range;
 use std::sync::PoisonError;
 use std::time::Duration;
@@ -89,7 +90,10 @@ impl<N, C> State<N, C> {
             entered_before_leaving: 0,
             note: None,
         });
-        open.writes.len() - 1
+        warm(&mut open.records, start);
+        let index = open.writes.len() - 1;
+        warm(&mut open.writes, index);
+        index
     }
 
     fn finish(&mut self, index: usize, count: u32, note: Option<N>) {
@@ -97,6 +101,20 @@ impl<N, C> State<N, C> {
         open.sequences += if note.is_some() { count.into() } else { 0 };
         open.writes[index].entered_before_leaving = open.writes.len() as u32;
         open.writes[index].note = note;
+    }
+}
+
+/// Claims the next page of a buffer that has grown past `old_len` into a new one. The updater's core
+/// read it last, and taking its cache lines back in one sweep costs far less than a miss in each write.
+#[inline]
+fn warm<T>(buffer: &mut Vec<T>, old_len: usize) {
+    let page = 4096 / size_of::<T>();
+    if buffer.len() / page == old_len / page + 1 && buffer.len() - old_len < page / 4 {
+        buffer
+            .spare_capacity_mut()
+            .iter_mut()
+            .take(page)
+            .for_each(|slot| *slot = MaybeUninit::zeroed());
     }
 }
 
