@@ -28,8 +28,10 @@ use crate::{Config, Handle, Layout, OpenError};
 pub(crate) enum Mode {
     Hook,
     Follow,
+    /// It takes no lock, but a program that opens the database starts a new MANIFEST.
     ReadOnly {
         found: Seal,
+        manifest: u64,
     },
     Writable {
         found: Seal,

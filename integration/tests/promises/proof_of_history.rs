@@ -368,3 +368,32 @@ fn a_secondary_sees_unlogged_rows_that_were_flushed_while_it_ran_or_was_away() {
         );
     }
 }
+
+#[test]
+fn a_reader_never_answers_once_a_program_has_opened_the_database() {
+    let dir = tempfile::tempdir().unwrap();
+    let path = dir.path().join("db");
+    open_with(&path, &plain_options(), &[])
+        .put("row", "old")
+        .unwrap();
+    let reader = Directory::open(&path, Config::default()).unwrap();
+    reader.drain().unwrap();
+    open_with(&path, &plain_options(), &[])
+        .put("row", "new")
+        .unwrap();
+    for _ in 0..3 {
+        assert!(
+            reader
+                .export("default")
+                .unwrap_err()
+                .to_string()
+                .contains("another program")
+        );
+    }
+    drop(reader);
+    assert_sketches(
+        &Directory::open(&path, Config::default()).unwrap(),
+        "default",
+        &Rows::from([(b"row".to_vec(), b"new".to_vec())]),
+    );
+}

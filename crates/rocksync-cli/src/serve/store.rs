@@ -1,4 +1,4 @@
-//! The directory as it is served: only the families that `--cf` names, and never a stale state.
+//! The directory as it is served: only the families that `--cf` names.
 
 use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
@@ -6,15 +6,12 @@ use std::sync::Arc;
 
 use rocksync::{Config, Directory, Handle};
 use rocksync_protocol::{
-    Entry, Error, FamilyView, Outcome, Readiness, RowRepair, Stamp, Status, Store, Value, View,
-    ViewRequest,
+    Entry, Error, FamilyView, Outcome, RowRepair, Stamp, Status, Store, Value, View, ViewRequest,
 };
 use rocksync_sketch::{KeyHash, Registry};
 
 use super::flags::Flags;
 use crate::replica::list_families;
-
-const STALE: &str = "another program has opened the database since the server did; start the server again, with --follow";
 
 /// Asks for no family, where an empty list would ask for all. No family's name has a zero in it.
 const NO_FAMILY: &str = "\0";
@@ -26,9 +23,6 @@ pub(super) struct Served {
     /// All, if empty. Leaving the others out in the plugin's settings would do it too, but the
     /// state would remember that, and drop their ledgers and stamps.
     families: Vec<String>,
-    /// The file `CURRENT`, if the database is open read-only. That takes no lock and sees no later
-    /// write, but a program that opens the database changes this file.
-    current: Option<Vec<u8>>,
 }
 
 impl Served {
@@ -37,31 +31,20 @@ impl Served {
         config: Config,
         flags: &Flags,
     ) -> anyhow::Result<(Directory, Self)> {
-        let (current, directory) = if flags.follow {
-            (None, Directory::follow(path, config)?)
+        let directory = if flags.follow {
+            Directory::follow(path, config)?
         } else if flags.writable || flags.job_writes() {
-            (None, Directory::open_writable(path, config)?)
+            Directory::open_writable(path, config)?
         } else {
-            (Some(current(path)), Directory::open(path, config)?)
+            Directory::open(path, config)?
         };
         let served = Self {
             handle: directory.handle().clone(),
             path: path.to_owned(),
             families: flags.families.names.clone(),
-            current,
         };
         Ok((directory, served))
     }
-
-    fn is_stale(&self) -> bool {
-        self.current
-            .as_ref()
-            .is_some_and(|opened| *opened != current(&self.path))
-    }
-}
-
-fn current(database: &Path) -> Vec<u8> {
-    std::fs::read(database.join("CURRENT")).unwrap_or_default()
 }
 
 fn covers(families: &[String], name: &str) -> bool {
@@ -74,9 +57,6 @@ impl Store for Served {
     }
 
     fn view(&self, request: &ViewRequest) -> Result<Arc<dyn View>, Error> {
-        if self.is_stale() {
-            return Err(Error::Store(STALE.into()));
-        }
         if self.families.is_empty() {
             return self.handle.view(request);
         }
@@ -105,11 +85,6 @@ impl Store for Served {
         status
             .families
             .retain(|family| covers(&self.families, &family.name));
-        if self.is_stale() {
-            for family in &mut status.families {
-                family.readiness = Readiness::Degraded(STALE.into());
-            }
-        }
         Ok(status)
     }
 

@@ -47,10 +47,16 @@ impl Directory {
     /// Opens a database that is not in use, and changes no file in it. A family is indexed when it is first asked for.
     pub fn open(path: impl AsRef<Path>, config: Config) -> Result<Self, OpenError> {
         let plan = plan_closed(path.as_ref(), config)?;
+        let manifest = Manifest::open(&plan.path)
+            .map_err(not_a_database(path.as_ref()))?
+            .number;
         let found = seal(&plan)?;
         let rocks = open_read_only(&plan.path)?;
-        plan.start(Opened::still(&Arc::new(rocks)), Mode::ReadOnly { found })
-            .map(Self)
+        plan.start(
+            Opened::still(&Arc::new(rocks)),
+            Mode::ReadOnly { found, manifest },
+        )
+        .map(Self)
     }
 
     /// Opens a database that is not in use, to be repaired. Its program can open it afterwards as before.

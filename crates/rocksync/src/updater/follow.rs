@@ -18,7 +18,8 @@ use crate::plugin::{Cut, Mode, Shared};
 
 /// Tracking the floor lists a directory, so it is not done at every fold.
 const FLOOR_INTERVAL: Duration = Duration::from_secs(1);
-const UNLOGGED: &str = "some writes passed the hook and are not in the WAL";
+const UNLOGGED: &str = "the WAL no longer holds some writes, or never did";
+const OPENED_MEANWHILE: &str = "another program has opened the database since rocksync did; start again, and use --follow while that program runs";
 
 pub(super) struct Following {
     pub(super) manifest: Manifest,
@@ -128,15 +129,11 @@ impl Keeper {
         self.following.held_back = false;
         match self.shared.mode {
             Mode::Secondary(_) => self.check_flushes_were_logged(&cut.snapshot)?,
-            Mode::ReadOnly { .. }
-                if self.following.poll()? || !self.following.changes.is_empty() =>
-            {
-                return Err(Trouble::Passing(
-                    "a program opened the database while it was being read; run the command again"
-                        .into(),
-                ));
-            }
             _ => self.following.poll().map(drop)?,
+        }
+        if matches!(self.shared.mode, Mode::ReadOnly { manifest, .. } if manifest != self.following.manifest.number)
+        {
+            return Err(Trouble::Passing(OPENED_MEANWHILE.into()));
         }
         self.refresh_families(&cut.snapshot)?;
         self.track_floor(sequence);

@@ -63,7 +63,7 @@ impl Keeper {
             false => keeper.judge(cut.snapshot.rows().sequence(), &sessions)?,
         };
         let position = &mut keeper.checkpoint.position;
-        position.seal = if let Mode::ReadOnly { found } = shared.mode {
+        position.seal = if let Mode::ReadOnly { found, .. } = shared.mode {
             Some(found)
         } else {
             None
@@ -100,7 +100,7 @@ impl Keeper {
 
     fn judge(&self, sequence: u64, sessions: &Sessions) -> Result<Verdict, Trouble> {
         let found_closed = match self.shared.mode {
-            Mode::ReadOnly { found } | Mode::Writable { found, .. } => Some(found),
+            Mode::ReadOnly { found, .. } | Mode::Writable { found, .. } => Some(found),
             _ => None,
         };
         let evidence = Evidence {
