@@ -5,7 +5,8 @@ use rocksync_protocol::Store;
 
 use crate::database::Opened;
 use crate::handle::store_through_handle;
-use crate::plugin::{Mode, Plan, Plugin};
+use crate::plugin::{Plan, Plugin};
+use crate::shared::Mode;
 use crate::{Config, Engine, Handle, OpenError};
 
 /// Keeps the sketches of a database whose write calls cannot be changed, from its WAL alone.

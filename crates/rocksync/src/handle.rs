@@ -8,7 +8,7 @@ use rocksync_protocol::{
 };
 use rocksync_sketch::Registry;
 
-use crate::plugin::{Mode, Shared, closed};
+use crate::shared::{Mode, Shared, closed};
 use crate::updater::{Command, Request};
 use crate::view::View;
 use crate::{Layout, Verification};

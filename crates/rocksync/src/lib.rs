@@ -50,6 +50,7 @@ mod history;
 mod hook;
 mod lease;
 mod plugin;
+mod shared;
 mod state;
 mod updater;
 mod verify;

@@ -8,7 +8,7 @@ use crate::FamilyConfig;
 use crate::database::{FamilyRef, Snapshot};
 use crate::error::Trouble;
 use crate::lease::Lease;
-use crate::plugin::Shared;
+use crate::shared::Shared;
 use crate::state::LedgerSnapshot;
 use crate::state::keys::Space;
 use crate::updater::{Command, RepairJob, Request};

@@ -15,3 +15,4 @@ mod proof_of_history;
 mod safe_repair;
 mod stamps;
 mod stored_state;
+mod transactions;

@@ -16,7 +16,8 @@ use rocksync_protocol::{
 pub use self::transaction::Transaction;
 use crate::database::Opened;
 use crate::handle::store_through_handle;
-use crate::plugin::{Mode, Plan, Plugin, Shared, wait_until_sole};
+use crate::plugin::{Plan, Plugin, wait_until_sole};
+use crate::shared::{Mode, Shared};
 use crate::{Config, Engine, Handle, OpenError};
 
 /// A service's RocksDB, with a sketch of each column family kept up to date.

@@ -7,7 +7,7 @@ use rocksdb::{
 
 use super::Db;
 use crate::Engine;
-use crate::plugin::Shared;
+use crate::shared::Shared;
 
 /// A transaction whose writes count at commit, and never on rollback. It dereferences to `rocksdb`'s.
 pub struct Transaction<'db, E> {

@@ -18,7 +18,8 @@ use crate::files::{self, Manifest, OptionsFile, WalDir};
 use crate::handle::store_through_handle;
 use crate::history::Seal;
 use crate::lease::Lease;
-use crate::plugin::{Mode, Plan, Plugin};
+use crate::plugin::{Plan, Plugin};
+use crate::shared::Mode;
 use crate::{Config, Handle, OpenError};
 
 const CACHE_BYTES: usize = 32 << 20;

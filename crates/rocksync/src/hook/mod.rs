@@ -16,7 +16,7 @@ use rocksync_protocol::Version;
 pub(crate) use self::clock::Clock;
 pub(crate) use self::journal::{Journal, explains};
 use crate::batch::{self, Effect, Record, Records};
-use crate::plugin::{Cut, Shared};
+use crate::shared::{Cut, Shared};
 use crate::updater::Command;
 
 pub(crate) type Queue = queue::Queue<Origin, Cut>;

@@ -14,7 +14,7 @@ use crate::error::Trouble;
 use crate::files::{Change, Manifest};
 use crate::history::FloorTracker;
 use crate::hook::Segment;
-use crate::plugin::{Cut, Mode, Shared};
+use crate::shared::{Cut, Mode, Shared};
 
 /// Tracking the floor lists a directory, so it is not done at every fold.
 const FLOOR_INTERVAL: Duration = Duration::from_secs(1);

@@ -12,7 +12,7 @@ use super::pending::{Pending, Touch};
 use super::reconcile::Reconciling;
 use crate::database::Snapshot;
 use crate::error::Trouble;
-use crate::plugin::Shared;
+use crate::shared::Shared;
 use crate::state::keys::Space;
 use crate::state::{Checkpoint, Commit, Ledger};
 

@@ -12,7 +12,7 @@ use super::pending::Pending;
 use crate::error::Trouble;
 use crate::files::{Manifest, Sessions};
 use crate::history::{self, Evidence, Seal, Verdict};
-use crate::plugin::{Mode, Shared};
+use crate::shared::{Mode, Shared};
 use crate::state::{Ledger, SketchLog, Stored};
 
 impl Keeper {

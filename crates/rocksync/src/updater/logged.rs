@@ -10,7 +10,7 @@ use crate::batch::{self, Effect, Records};
 use crate::database::{Database, Snapshot};
 use crate::error::Trouble;
 use crate::hook::explains;
-use crate::plugin::{Cut, Mode};
+use crate::shared::{Cut, Mode};
 
 /// A stretch of the WAL, as the sequence numbers that it must hold without a gap.
 pub(super) struct Stretch {

@@ -34,7 +34,7 @@ pub(crate) use self::requests::{Command, Reply, Request};
 use self::schedule::{Job, Schedule};
 use crate::error::Trouble;
 use crate::files::Manifest;
-use crate::plugin::{Published, Shared};
+use crate::shared::{Published, Shared};
 use crate::state::Ledger;
 
 const FIRST_RETRY: Duration = Duration::from_millis(100);

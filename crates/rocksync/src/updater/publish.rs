@@ -10,7 +10,7 @@ use super::keeper::Keeper;
 use crate::Layout;
 use crate::error::Trouble;
 use crate::held::Hold;
-use crate::plugin::Mode;
+use crate::shared::Mode;
 use crate::state::{FamilyRecord, LedgerSnapshot};
 use crate::view::{Pins, View, ViewedFamily};
 

@@ -1,0 +1,259 @@
+//! What the hook, the handles and the updater share.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::PathBuf;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::sync::{Arc, Weak};
+
+use arc_swap::ArcSwapOption;
+use crossbeam::channel::{self, Receiver, Sender};
+use parking_lot::Mutex;
+use rocksync_protocol::{Error, FamilyStatus, Status};
+
+use crate::database::{Database, Snapshot};
+use crate::directory::{Secondary, Writable};
+use crate::error::Trouble;
+use crate::files::{OptionsFile, WalDir};
+use crate::held::{HeldViews, Hold};
+use crate::history::Seal;
+use crate::hook::{Clock, Journal, Queue};
+use crate::lease::Lease;
+use crate::plugin::{Plan, check_options};
+use crate::updater::{Command, Reply, Request};
+use crate::view::Pins;
+use crate::{Config, Layout, OpenError};
+
+/// How rocksync came by the database. `found` is what its files were just before it was opened.
+pub(crate) enum Mode {
+    Hook,
+    Follow,
+    /// It takes no lock, but a program that opens the database starts a new MANIFEST.
+    ReadOnly {
+        found: Seal,
+        manifest: u64,
+    },
+    Writable {
+        found: Seal,
+        database: Lease<Writable>,
+    },
+    Secondary(Secondary),
+}
+
+impl Mode {
+    pub(crate) fn is_embedded(&self) -> bool {
+        matches!(self, Self::Hook | Self::Follow)
+    }
+
+    /// A command keeps the settings that the database's own service left in the state.
+    pub(crate) fn adopts_settings(&self) -> bool {
+        !self.is_embedded()
+    }
+
+    /// Where nobody else writes, a family is built only when it is asked for, and never scrubbed.
+    pub(crate) fn works_on_demand(&self) -> bool {
+        matches!(self, Self::ReadOnly { .. } | Self::Writable { .. })
+    }
+}
+
+/// A point between writes.
+pub(crate) struct Cut {
+    pub(crate) number: u64,
+    pub(crate) snapshot: Arc<Snapshot>,
+    /// The journal's files below this number hold the stamps of the writes before the cut.
+    pub(crate) journal_end: u64,
+    pub(crate) hold: Option<Hold>,
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct Published {
+    pub(crate) cursor: u64,
+    pub(crate) families: Vec<FamilyStatus>,
+    pub(crate) warnings: Vec<String>,
+}
+
+pub(crate) struct Shared {
+    pub(crate) config: Config,
+    pub(crate) mode: Mode,
+    pub(crate) path: PathBuf,
+    pub(crate) state_dir: PathBuf,
+    pub(crate) wal: WalDir,
+    pub(crate) keeps_logs: bool,
+    pub(crate) ttl_families: BTreeSet<String>,
+    pub(crate) database: Lease<dyn Database>,
+
+    pub(crate) queue: Queue,
+    pub(crate) clock: Clock,
+    pub(crate) journal: Journal,
+    pub(crate) stamps_writes: bool,
+
+    /// Layouts that were changed after attaching.
+    pub(crate) layouts: Mutex<BTreeMap<String, Layout>>,
+    pub(crate) held: HeldViews,
+    pub(crate) rows_scanned: AtomicU64,
+    /// How many calls are adding or removing table files.
+    pub(crate) file_changes: AtomicUsize,
+    commands: Sender<Command>,
+    cuts: AtomicU64,
+    had_log_gap: AtomicBool,
+    published: ArcSwapOption<Published>,
+    views: Mutex<Vec<Weak<Lease<Pins>>>>,
+}
+
+impl Shared {
+    /// Also gives the end at which the updater takes its commands.
+    pub(crate) fn new(
+        plan: Plan,
+        database: Arc<dyn Database>,
+        mode: Mode,
+    ) -> (Self, Receiver<Command>) {
+        let Plan {
+            path,
+            state_dir,
+            options,
+            config,
+        } = plan;
+        let (commands, receiver) = channel::unbounded();
+        let shared = Self {
+            wal: WalDir(options.wal_dir()),
+            keeps_logs: options.keeps_logs(),
+            ttl_families: options.ttl_families().map(str::to_owned).collect(),
+            database: Lease::new(database),
+            queue: Queue::new(config.queue_bytes),
+            clock: Clock::default(),
+            journal: Journal::new(&state_dir),
+            stamps_writes: config.keeps_versions(),
+            layouts: Mutex::default(),
+            held: HeldViews::default(),
+            rows_scanned: AtomicU64::new(0),
+            file_changes: AtomicUsize::new(0),
+            commands,
+            cuts: AtomicU64::new(0),
+            had_log_gap: AtomicBool::new(false),
+            published: ArcSwapOption::empty(),
+            views: Mutex::default(),
+            config,
+            mode,
+            path,
+            state_dir,
+        };
+        (shared, receiver)
+    }
+
+    pub(crate) fn send(&self, command: Command) {
+        // Once the updater is gone, a request's reply is dropped with it, which tells its sender.
+        let _ = self.commands.send(command);
+    }
+
+    /// Makes a request of the updater, and waits for the answer.
+    pub(crate) fn ask<T>(&self, request: impl FnOnce(Reply<T>) -> Request) -> Result<T, Error> {
+        let (reply, answer) = channel::bounded(1);
+        self.send(Command::Request(request(reply)));
+        answer.recv().unwrap_or_else(|_| Err(closed()))
+    }
+
+    /// The number that the next cut will have.
+    pub(crate) fn next_cut(&self) -> u64 {
+        self.cuts.load(SeqCst) + 1
+    }
+
+    pub(crate) fn cut(&self, hold: Option<Hold>) -> Result<(), Trouble> {
+        let mut closed = self.queue.close();
+        // Taken under the queue's lock, so that whoever revokes it and then discards the cuts finds this one.
+        let database = self
+            .database
+            .get()
+            .ok_or_else(|| Trouble::Passing(self::closed().to_string()))?;
+        // Numbered before its snapshot, so a request that saw a lower number came before the snapshot.
+        let number = self.cuts.fetch_add(1, SeqCst) + 1;
+        closed.seal(Cut {
+            number,
+            snapshot: Snapshot::take(database),
+            journal_end: self.journal.rotate(),
+            hold,
+        });
+        Ok(())
+    }
+
+    /// Throws away the sealed segments, whose writes the WAL or a rescan must then find.
+    pub(crate) fn discard_cuts(&self) {
+        while self.queue.pop().is_some() {}
+    }
+
+    pub(crate) fn check_options(&self) -> Result<(), OpenError> {
+        check_options(&OptionsFile::newest(&self.path)?, &self.config)
+    }
+
+    pub(crate) fn check_writable(&self) -> Result<(), Error> {
+        let remedy = match self.mode {
+            Mode::Hook | Mode::Writable { .. } => return Ok(()),
+            Mode::Follow => {
+                "with no hook, a repair could overwrite a newer write; attach with the hook to repair"
+            }
+            Mode::ReadOnly { .. } => "it was opened for reading; open it for writing to repair",
+            Mode::Secondary(_) => {
+                "it follows another program's database; stop that program and repair the directory"
+            }
+        };
+        Err(Error::ReadOnly(remedy.into()))
+    }
+
+    pub(crate) fn is_changing_files(&self) -> bool {
+        self.file_changes.load(SeqCst) > 0
+    }
+
+    pub(crate) fn note_log_gap(&self) {
+        self.had_log_gap.store(true, Relaxed);
+    }
+
+    pub(crate) fn had_log_gap(&self) -> bool {
+        self.had_log_gap.load(Relaxed)
+    }
+
+    pub(crate) fn publish(&self, published: Published) {
+        self.published.store(Some(Arc::new(published)));
+    }
+
+    pub(crate) fn published(&self) -> Option<Arc<Published>> {
+        self.published.load_full()
+    }
+
+    pub(crate) fn status(&self) -> Status {
+        let Published {
+            cursor,
+            families,
+            warnings,
+        } = self
+            .published()
+            .map(Arc::unwrap_or_clone)
+            .unwrap_or_default();
+        let mut status = Status::default();
+        (status.families, status.warnings) = (families, warnings);
+        status.lag = self
+            .database
+            .get()
+            .map_or(0, |database| database.sequence().saturating_sub(cursor));
+        status.queue_bytes = self.queue.cost() as u64;
+        status.rows_scanned = self.rows_scanned.load(Relaxed);
+        status
+    }
+
+    pub(crate) fn lease(&self, pins: Pins) -> Arc<Lease<Pins>> {
+        let (lease, mut views) = (Arc::new(Lease::new(Arc::new(pins))), self.views.lock());
+        views.retain(|view| view.strong_count() > 0);
+        views.push(Arc::downgrade(&lease));
+        lease
+    }
+
+    pub(crate) fn revoke_views(&self) {
+        let views = std::mem::take(&mut *self.views.lock());
+        views
+            .iter()
+            .filter_map(Weak::upgrade)
+            .for_each(|view| view.revoke());
+    }
+}
+
+pub(crate) fn closed() -> Error {
+    Error::Store("the database has been closed; attach to it again".into())
+}
