@@ -12,7 +12,7 @@ use anyhow::{Result, anyhow, ensure};
 use clap::value_parser;
 use indicatif::HumanCount;
 use rocksync::{Config, Db, DiffOptions, Readiness, SyncOptions};
-use rocksync_protocol::Cancel;
+use rocksync_protocol::{Cancel, Store, ViewRequest};
 use serde::Serialize;
 
 use self::workload::{Found, LOSS_INTERVAL, VALUE_LEN, WRITERS, Workload};
@@ -58,6 +58,7 @@ struct Summary {
     bytes: u64,
     round_trips: u64,
     seconds: f64,
+    catch_up_seconds: f64,
     scan_rows: u64,
     scan_bytes: u64,
     scan_seconds: f64,
@@ -209,6 +210,8 @@ impl Demo<'_> {
             .cancel(self.cancel.clone());
         let (scanned, started) = (rows_scanned(&workload.sides)?, Instant::now());
         let (snapshots, mut found) = (workload.checkpoint(VIEW)?, Found::new());
+        let catch_up_seconds = catch_up(&workload.sides).map(|()| seconds_since(started))?;
+        let started = Instant::now();
         let report = rocksync::diff(primary, standby, &options, |row| {
             found.insert(row.key.unwrap_or_default(), row.kind);
         })?;
@@ -237,6 +240,7 @@ impl Demo<'_> {
             round_trips: report.round_trips,
             found: report.into(),
             seconds,
+            catch_up_seconds,
             scan_rows: scan.rows_read,
             scan_bytes: scan.bytes,
             scan_seconds,
@@ -307,8 +311,11 @@ impl Demo<'_> {
         self.say(table(&rows, |column| column > 0))?;
         self.say(format!(
             "\n   The scan uses every core, and its bytes are one side's keys with a 16-byte hash of each value.\n   \
-             rocksync took {}, and its time includes catching up with the latest writes.",
-            count(summary.round_trips, "round trip")
+             rocksync took {}. Before that it spent {} folding in the last seconds' writes,\n   \
+             which is upkeep that otherwise runs in the background; counting it, the ratio is {}.",
+            count(summary.round_trips, "round trip"),
+            quantity::time(summary.catch_up_seconds),
+            ratio(summary.scan_seconds / (summary.seconds + summary.catch_up_seconds))
         ))?;
         self.say(format!(
             "\n4. Repairing the standby, while the writers go on.\n   \
@@ -340,4 +347,13 @@ impl Demo<'_> {
 
 fn rows_scanned(sides: &[Db; 2]) -> Result<u64> {
     sides.iter().map(|db| Ok(db.status()?.rows_scanned)).sum()
+}
+
+/// Waits until both held views have every write up to the checkpoint.
+fn catch_up(sides: &[Db; 2]) -> Result<()> {
+    let mut request = ViewRequest::default();
+    request.held = Some(VIEW.to_owned());
+    Ok(sides
+        .iter()
+        .try_for_each(|db| db.view(&request).map(drop))?)
 }

@@ -28,7 +28,7 @@ pub(super) struct Scan {
 /// Compares every row. The ids below `rows` are shared out among the threads.
 pub(super) fn scan(sides: &[Snapshot<'_>; 2], rows: u64) -> Result<Scan> {
     let parts = thread::available_parallelism().map_or(1, |cores| cores.get() as u64);
-    let bound = |part: u64| (part % parts != 0).then(|| key(rows * part / parts));
+    let bound = |part: u64| (!part.is_multiple_of(parts)).then(|| key(rows * part / parts));
     thread::scope(|scope| {
         let threads: Vec<_> = (0..parts)
             .map(|part| scope.spawn(move || scan_range(sides, bound(part), bound(part + 1))))

@@ -46,6 +46,7 @@ handles = {family: db.get_column_family(family) for family in families}
 if action == "read":
     for family, handle in handles.items():
         for key, value in handle.items():
+            assert isinstance(key, bytes)
             print(family, key.hex(), value.hex(), sep=",")
 else:
     for line in sys.stdin:
