@@ -9,7 +9,7 @@ use std::sync::{Arc, Weak};
 use arc_swap::ArcSwapOption;
 use crossbeam::channel::{self, Receiver, Sender};
 use parking_lot::Mutex;
-use rocksync_protocol::{Error, FamilyStatus, Status};
+use rocksync_protocol::{Error, FamilyStatus, Stamp, Status};
 
 use crate::database::{Database, Snapshot};
 use crate::directory::{Secondary, Writable};
@@ -59,6 +59,8 @@ impl Mode {
 /// A point between writes.
 pub(crate) struct Cut {
     pub(crate) number: u64,
+    /// Past the stamp of every write before the cut, and short of every one after.
+    pub(crate) taken_at: Stamp,
     pub(crate) snapshot: Arc<Snapshot>,
     /// The journal's files below this number hold the stamps of the writes before the cut.
     pub(crate) journal_end: u64,
@@ -168,6 +170,7 @@ impl Shared {
         let number = self.cuts.fetch_add(1, SeqCst) + 1;
         closed.seal(Cut {
             number,
+            taken_at: self.clock.tick(),
             snapshot: Snapshot::take(database),
             journal_end: self.journal.rotate(),
             hold,

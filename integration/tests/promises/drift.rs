@@ -164,3 +164,22 @@ fn rebuilds_queue_under_one_rate_limit() {
     assert!(most_waiting > 1, "no rebuild had to wait");
     families.iter().for_each(|family| assert_true(&db, family));
 }
+
+#[test]
+fn an_ingested_delete_takes_a_row_that_was_still_pending() {
+    let dir = tempfile::tempdir().unwrap();
+    let (db, path, options) = (
+        attach(&dir.path().join("db"), &[], Config::default()),
+        dir.path().join("table.sst"),
+        options(),
+    );
+    db.handle().drain().unwrap();
+    fill(&db, 0..2, "row");
+    let mut table = rocksync::rocksdb::SstFileWriter::create(&options);
+    table.open(&path).unwrap();
+    table.delete(key(0)).unwrap();
+    table.finish().unwrap();
+    db.ingest_external_file(vec![path]).unwrap();
+    assert_eq!(scan(&db, "default").len(), 1);
+    assert_true(&db, "default");
+}

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use rocksync::rocksdb::WriteOptions;
-use rocksync::{Config, FamilyConfig, Stamp};
+use rocksync::{Config, DiffOptions, FamilyConfig, Policy, Stamp, SyncOptions};
 use rocksync_integration::{
     Rocks, assert_true, attach, copy_live, fill, key, open_with, options, rows_scanned, versions,
 };
@@ -201,4 +201,69 @@ fn a_loss_is_still_reported_when_the_command_rebuilt_the_state_first() {
             .iter()
             .any(|warning| warning.contains("lost its stamps"))
     );
+}
+
+#[test]
+fn a_delete_beats_a_value_that_was_still_pending() {
+    let dir = tempfile::tempdir().unwrap();
+    let ahead = Stamp(Stamp::now().0 + 5_000_000);
+    let db = attach(
+        &dir.path().join("db"),
+        &[],
+        Config::default()
+            .other_families(FamilyConfig::default().stamp_from_value(move |_| Some(ahead))),
+    );
+    db.handle().drain().unwrap();
+    db.put("row", "value").unwrap();
+    db.delete("row").unwrap();
+    assert!(matches!(versions(&db, "default")[&b"row"[..]], Version::At(at) if at > ahead));
+}
+
+#[test]
+fn a_range_delete_stamps_the_tombstone_of_a_row_that_was_just_written() {
+    let dir = tempfile::tempdir().unwrap();
+    let db = attach(&dir.path().join("db"), &[], stamped());
+    db.handle().drain().unwrap();
+    for row in ["inside", "outside"] {
+        db.put(row, "value").unwrap();
+    }
+    db.delete_range_cf(&db.cf_handle("default").unwrap(), "a", "j")
+        .unwrap();
+    let found: Vec<Version> = versions(&db, "default").into_values().collect();
+    assert!(
+        matches!(found[..], [Version::At(deleted), Version::At(written)] if deleted > written),
+        "{found:?}"
+    );
+}
+
+#[test]
+fn what_a_repair_writes_never_outranks_a_write_made_after_its_views() {
+    let concatenate = Policy::merge(|_, _, left, right| [left, right].concat());
+    for (policy, later_write) in [(Policy::Mirror, Some("newer")), (concatenate, None)] {
+        let dir = tempfile::tempdir().unwrap();
+        let [left, right] =
+            ["left", "right"].map(|name| attach(&dir.path().join(name), &[], stamped()));
+        if later_write.is_none() {
+            left.put("row", "left").unwrap();
+        }
+        right.put("row", "right").unwrap();
+        [&left, &right]
+            .iter()
+            .for_each(|db| db.handle().hold_view("before").unwrap());
+        later_write
+            .map_or_else(|| left.delete("row"), |value| left.put("row", value))
+            .unwrap();
+
+        rocksync::sync(
+            &left,
+            &right,
+            &SyncOptions::new(policy).diff(DiffOptions::default().held("before")),
+            drop,
+        )
+        .unwrap();
+        right.repair_from(&left, Policy::LastWriterWins).unwrap();
+        for db in [&left, &right] {
+            assert_eq!(db.get("row").unwrap(), later_write.map(Vec::from));
+        }
+    }
 }

@@ -18,6 +18,8 @@ use crate::{
 pub(super) struct Applier {
     policy: Policy,
     dry_run: bool,
+    /// When each side's view was taken.
+    clocks: Pair<Stamp>,
     latest: Pair<Stamp>,
     pace: Pace,
     /// For each family, its position on each side, created ones included.
@@ -50,12 +52,14 @@ struct Batch {
 impl Applier {
     pub(super) fn new(
         options: &SyncOptions,
+        clocks: Pair<Stamp>,
         latest: Pair<Stamp>,
         positions: Vec<Pair<Option<usize>>>,
     ) -> Self {
         Self {
             policy: options.policy.clone(),
             dry_run: options.dry_run,
+            clocks,
             latest,
             pace: Pace::new(options),
             positions,
@@ -179,23 +183,33 @@ impl Applier {
         };
         let done = match (&planned.decision, &self.policy) {
             (&Decision::CopyFrom(source), _) => read(source).map(|(value, version)| {
+                // A row that the source never had was absent as of its view, and may have been written since.
+                let version = version.unwrap_or(Version::At(self.clocks[source]));
                 let version = self.version_to_keep(planned, source, version);
                 self.push(batch, planned, other(source), value, version);
             }),
             (Decision::Merge, Policy::Merge(merge)) => {
-                Pair::try_from_fn(|side| read(side).map(|(value, _)| value.unwrap_or_default()))
-                    .and_then(|values| {
-                        let row = &planned.row;
-                        let merged =
-                            merge.0(&row.family.name, &row.key, &values.left, &values.right);
-                        if too_large(&merged) {
-                            return Err(Skip::TooLarge);
-                        }
-                        for side in SIDES.into_iter().filter(|&side| values[side] != merged) {
-                            self.push(batch, planned, side, Some(merged.clone()), None);
-                        }
-                        Ok(())
+                Pair::try_from_fn(|side| {
+                    read(side).map(|(value, version)| {
+                        (value.unwrap_or_default(), version.unwrap_or_default())
                     })
+                })
+                .and_then(|rows| {
+                    // It is no newer than what it was made from, or it would undo a delete made since.
+                    let version =
+                        std::cmp::max_by_key(rows.left.1, rows.right.1, |version| version.stamp());
+                    let values = Pair::from_fn(|side| &rows[side].0);
+                    let row = &planned.row;
+                    let merged = merge.0(&row.family.name, &row.key, values.left, values.right);
+                    if too_large(&merged) {
+                        return Err(Skip::TooLarge);
+                    }
+                    for side in SIDES.into_iter().filter(|&side| *values[side] != merged) {
+                        let version = self.version_to_keep(planned, other(side), version);
+                        self.push(batch, planned, side, Some(merged.clone()), version);
+                    }
+                    Ok(())
+                })
             }
             (Decision::Merge, _) => Err(Skip::Policy),
             (Decision::Skip(skip), _) => Err(skip.clone()),
@@ -210,9 +224,9 @@ impl Applier {
         &self,
         planned: &Planned,
         source: Side,
-        version: Option<Version>,
+        version: Version,
     ) -> Option<Version> {
-        version.filter(|version| {
+        Some(version).filter(|version| {
             planned.row.family.keeps_versions(source)
                 && version.stamp() <= Some(self.latest[other(source)])
         })

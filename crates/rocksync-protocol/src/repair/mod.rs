@@ -64,7 +64,7 @@ impl Repairer {
                 latest,
             },
             guards: Guards::new(&agreement, &options)?,
-            applier: Applier::new(&options, latest, positions),
+            applier: Applier::new(&options, agreement.clocks, latest, positions),
             agreement,
             options,
             pass: Pass::Collecting(0),

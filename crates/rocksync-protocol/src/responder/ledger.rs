@@ -161,19 +161,26 @@ impl<'a> Ledger<'a> {
         Ok(standings)
     }
 
-    /// A row's value, if the row is still what its entry says.
-    pub(super) fn fetch(&self, key: &[u8], standing: Option<Standing>) -> Result<Fetched, Error> {
+    /// A row's value, if the row is still what its entry says, and how many bytes were read for it.
+    pub(super) fn fetch(
+        &self,
+        key: &[u8],
+        standing: Option<Standing>,
+    ) -> Result<(Fetched, usize), Error> {
         let value = self.view.value(self.at, key)?;
-        if value.as_ref().map(|v| v.fingerprint) != standing.and_then(|s| s.fingerprint) {
-            return Ok(Fetched::Changed);
-        }
-        Ok(match value.map(|value| value.bytes) {
-            Some(bytes) if bytes.len() > MAX_VALUE_LEN => Fetched::TooLarge,
-            value => Fetched::Row {
-                value,
-                version: standing.map(|standing| standing.version),
-            },
-        })
+        let read = value.as_ref().map_or(0, |value| value.bytes.len());
+        let fetched =
+            if value.as_ref().map(|v| v.fingerprint) != standing.and_then(|s| s.fingerprint) {
+                Fetched::Changed
+            } else if read > MAX_VALUE_LEN {
+                Fetched::TooLarge
+            } else {
+                Fetched::Row {
+                    value: value.map(|value| value.bytes),
+                    version: standing.map(|standing| standing.version),
+                }
+            };
+        Ok((fetched, read))
     }
 
     pub(super) fn repair(&self, rows: &[RowRepair]) -> Result<Vec<Outcome>, Error> {

@@ -120,10 +120,8 @@ impl Session {
     fn values(&self, rows: &[RowRef], limit: usize) -> Result<Vec<Fetched>, Error> {
         let (mut values, mut len) = (Vec::new(), 0);
         for (row, standing) in rows.iter().zip(self.standings(rows)?) {
-            let fetched = self.ledger(row.family)?.fetch(&row.key, standing)?;
-            if let Fetched::Row { value, .. } = &fetched {
-                len += value.as_ref().map_or(0, Vec::len);
-            }
+            let (fetched, read) = self.ledger(row.family)?.fetch(&row.key, standing)?;
+            len += read;
             values.push(fetched);
             if len >= limit.min(FULL_LEN) {
                 break;

@@ -81,6 +81,6 @@ pub(super) fn sketch(family: u32) -> Vec<u8> {
     [&SKETCHES[..], &family.to_be_bytes()].concat()
 }
 
-pub(super) fn sketch_part(family: u32, part: u32) -> Vec<u8> {
-    [&sketch(family)[..], &part.to_be_bytes()].concat()
+pub(super) fn sketch_piece(family: u32, piece: u32) -> Vec<u8> {
+    [&sketch(family)[..], &piece.to_be_bytes()].concat()
 }

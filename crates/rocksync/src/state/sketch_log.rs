@@ -7,19 +7,19 @@
 use rocksync_sketch::{Fingerprint, HashedRow, KeyHash, Registry, ShardedSketch};
 
 use super::{Commit, LedgerReader, keys};
-use crate::cursor::Cursor;
+use crate::cursor::{Cursor, push_slice};
 use crate::error::Trouble;
 
 const ROW_LEN: usize = 4 + 16;
-const MAX_PARTS: u32 = 1024;
 const MIN_LOG_LEN: usize = 64 << 10;
+/// A larger value would make a large block, which every seek that lands beside it would read whole.
+const PIECE_LEN: usize = 2048;
 
 #[derive(Default)]
 pub(crate) struct SketchLog {
-    /// Part 0 is the copy. With no parts, no sketch is stored.
-    parts: u32,
-    copy_len: usize,
-    log_len: usize,
+    /// How many pieces the copy and the log take. With none, no sketch is stored.
+    pieces: u32,
+    copy_pieces: u32,
 }
 
 impl SketchLog {
@@ -29,22 +29,24 @@ impl SketchLog {
         family: u32,
         registry: &Registry,
     ) -> Result<(Self, Option<ShardedSketch>), Trouble> {
-        let parts = state.with_prefix(&keys::sketch(family))?;
-        let Some(((_, copy), log)) = parts.split_first() else {
-            return Ok((Self::default(), None));
-        };
-        let sketch = ShardedSketch::from_bytes(registry, copy)
-            .ok()
-            .and_then(|sketch| {
-                log.iter()
-                    .try_fold(sketch, |sketch, (_, part)| replay(sketch, part))
-            });
-        let log_len = log.iter().map(|(_, part)| part.len()).sum();
+        let pieces = state.with_prefix(&keys::sketch(family))?;
+        let bytes = pieces
+            .iter()
+            .map(|(_, piece)| &piece[..])
+            .collect::<Vec<_>>()
+            .concat();
+        let mut rest = Cursor(&bytes);
+        let copy = rest.slice().unwrap_or_default();
+        let mut sketch = ShardedSketch::from_bytes(registry, copy).ok();
+        while sketch.is_some() && !rest.is_empty() {
+            sketch = sketch
+                .zip(rest.slice())
+                .and_then(|(sketch, rows)| replay(sketch, rows));
+        }
         Ok((
             Self {
-                parts: parts.len() as u32,
-                copy_len: copy.len(),
-                log_len,
+                pieces: pieces.len() as u32,
+                copy_pieces: copy.len().div_ceil(PIECE_LEN) as u32,
             },
             sketch,
         ))
@@ -57,20 +59,23 @@ impl SketchLog {
         family: u32,
         sketch: Option<&ShardedSketch>,
     ) {
-        (1..self.parts).for_each(|part| commit.set_meta(keys::sketch_part(family, part), None));
-        let copy = sketch.map(ShardedSketch::to_bytes);
-        *self = Self {
-            parts: copy.is_some().into(),
-            copy_len: copy.as_ref().map_or(0, Vec::len),
-            log_len: 0,
-        };
-        commit.set_meta(keys::sketch_part(family, 0), copy);
+        let old_pieces = std::mem::take(self).pieces;
+        if let Some(sketch) = sketch {
+            self.push(commit, family, &sketch.to_bytes());
+        }
+        self.copy_pieces = self.pieces;
+        (self.pieces..old_pieces)
+            .for_each(|piece| commit.set_meta(keys::sketch_piece(family, piece), None));
     }
 
     /// Whether the log can take this many rows more. If not, the sketch is stored whole.
     pub(crate) fn has_room(&self, rows: usize) -> bool {
-        self.parts < MAX_PARTS
-            && self.log_len + ROW_LEN * rows <= MIN_LOG_LEN.max(2 * self.copy_len)
+        let [log_len, copy_len] = [
+            self.pieces.saturating_sub(self.copy_pieces),
+            self.copy_pieces,
+        ]
+        .map(|pieces| pieces as usize * PIECE_LEN);
+        log_len + ROW_LEN * rows <= MIN_LOG_LEN.max(2 * copy_len)
     }
 
     /// Records that these rows were added to and removed from the stored sketch.
@@ -81,23 +86,32 @@ impl SketchLog {
         added: &[HashedRow],
         removed: &[HashedRow],
     ) {
-        let len = 4 + ROW_LEN * (added.len() + removed.len());
-        let mut part = Vec::with_capacity(len);
-        part.extend((added.len() as u32).to_le_bytes());
+        let mut rows = Vec::with_capacity(4 + ROW_LEN * (added.len() + removed.len()));
+        rows.extend((added.len() as u32).to_le_bytes());
         for row in added.iter().chain(removed) {
-            part.extend(row.hash.0.to_le_bytes());
-            part.extend(row.fingerprint.0.to_le_bytes());
+            rows.extend(row.hash.0.to_le_bytes());
+            rows.extend(row.fingerprint.0.to_le_bytes());
         }
-        commit.set_meta(keys::sketch_part(family, self.parts), Some(part));
-        self.parts += 1;
-        self.log_len += len;
+        self.push(commit, family, &rows);
+    }
+
+    fn push(&mut self, commit: &mut Commit<'_>, family: u32, record: &[u8]) {
+        let mut framed = Vec::new();
+        push_slice(&mut framed, record);
+        for piece in framed.chunks(PIECE_LEN) {
+            commit.set_meta(
+                keys::sketch_piece(family, self.pieces),
+                Some(piece.to_vec()),
+            );
+            self.pieces += 1;
+        }
     }
 }
 
-fn replay(mut sketch: ShardedSketch, part: &[u8]) -> Option<ShardedSketch> {
-    let mut rest = Cursor(part);
+fn replay(mut sketch: ShardedSketch, record: &[u8]) -> Option<ShardedSketch> {
+    let mut rest = Cursor(record);
     let added = u32::from_le_bytes(rest.array()?);
-    let mut rows = Vec::with_capacity(part.len() / ROW_LEN);
+    let mut rows = Vec::with_capacity(record.len() / ROW_LEN);
     while !rest.is_empty() {
         let hash = KeyHash(u32::from_le_bytes(rest.array()?));
         rows.push(HashedRow {

@@ -190,15 +190,8 @@ impl Keeper {
             return Ok(());
         };
         family.followed_since = self.shared.next_cut();
+        let has_not_begun = family.awaits_its_scan();
         let old = family.record.pass.take();
-        let has_not_begun = family.only_scanned
-            && matches!(
-                old,
-                Some(Pass {
-                    step: Step::Scan { from: None },
-                    ..
-                })
-            );
         if family.coverage == Coverage::Covered
             && old.as_ref().is_none_or(|pass| pass.rebuild.is_none())
         {

@@ -8,7 +8,7 @@ use rocksync_sketch::ShardedSketch;
 use crate::FamilyConfig;
 use crate::database::FamilyRef;
 use crate::error::Trouble;
-use crate::state::{Commit, FamilyRecord, SketchLog};
+use crate::state::{Commit, FamilyRecord, Pass, SketchLog, Step};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Coverage {
@@ -79,6 +79,18 @@ impl Family {
                 .pass
                 .as_ref()
                 .is_some_and(|pass| pass.rebuild.is_some())
+    }
+
+    /// Whether its ledger is empty, and the scan that fills it has not begun.
+    pub(super) fn awaits_its_scan(&self) -> bool {
+        self.only_scanned
+            && matches!(
+                self.record.pass,
+                Some(Pass {
+                    step: Step::Scan { from: None },
+                    ..
+                })
+            )
     }
 
     pub(super) fn rows(&self) -> u64 {

@@ -106,6 +106,7 @@ impl Keeper {
         if advanced {
             self.at = Some(Point {
                 cut: cut.number,
+                taken_at: cut.taken_at,
                 journal_end: cut.journal_end,
                 snapshot: cut.snapshot,
             });
@@ -123,7 +124,8 @@ impl Keeper {
     fn advance(&mut self, segment: &Segment, cut: &Cut) -> Result<bool, Trouble> {
         let sequence = cut.snapshot.rows().sequence();
 
-        if self.following.held_back && self.at.is_some() && self.is_rebuilding() {
+        let was_rebuilding = self.at.is_some() && self.is_rebuilding();
+        if self.following.held_back && was_rebuilding {
             return Ok(false);
         }
         self.following.held_back = false;
@@ -160,11 +162,7 @@ impl Keeper {
             return Ok(true);
         }
         // Starting again at each gap could go on for ever, so a rebuild first gives its view at the old cut.
-        if self.is_rebuilding()
-            && self.at.is_some()
-            && self.checkpoint.commits == commits
-            && !self.keeps_stamps()
-        {
+        if was_rebuilding && self.checkpoint.commits == commits && !self.keeps_stamps() {
             self.following.held_back = true;
             return Ok(false);
         }

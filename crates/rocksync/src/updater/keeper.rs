@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Instant;
 
-use rocksync_protocol::RowHasher;
+use rocksync_protocol::{RowHasher, Stamp};
 
 use super::family::{Coverage, Family};
 use super::follow::Following;
@@ -22,6 +22,7 @@ const MIN_DUE_KEYS: u64 = 1 << 16;
 /// The cut with which the ledger agrees, once the pending keys are committed.
 pub(super) struct Point {
     pub(super) cut: u64,
+    pub(super) taken_at: Stamp,
     pub(super) journal_end: u64,
     pub(super) snapshot: Arc<Snapshot>,
 }
@@ -135,7 +136,14 @@ impl Keeper {
         touched.sort_unstable_by_key(|family| family.record.ledger);
         let mut changed = 0;
         for family in touched {
-            if let Some(touches) = pending.families.remove(&family.reference.id) {
+            // A scan that is still to begin sees these rows as they are, which an ingestion may have changed since.
+            let is_left_to_scan =
+                family.awaits_its_scan() && !family.record.stamped && !pending.is_a_scan;
+            if let Some(touches) = pending
+                .families
+                .remove(&family.reference.id)
+                .filter(|_| !is_left_to_scan)
+            {
                 family.only_scanned &= pending.is_a_scan;
                 changed += family.reconcile(touches, &mut with)?;
             }

@@ -83,7 +83,7 @@ impl Keeper {
             shared: Arc::clone(&self.shared),
             pins: self.shared.lease(pins),
             cut: at.cut,
-            taken_at: self.shared.clock.tick(),
+            taken_at: at.taken_at,
             hasher: self.hasher.clone(),
             repair_token: request.for_repair.then(|| Arc::clone(&self.repair_views)),
             families,

@@ -4,6 +4,8 @@ use std::collections::BTreeSet;
 use std::ops::ControlFlow::{Break, Continue};
 use std::sync::Arc;
 
+use rocksync_protocol::Stamp;
+
 use super::family::Coverage;
 use super::keeper::Keeper;
 use super::pending::Touch;
@@ -15,6 +17,23 @@ use crate::hook::Segment;
 
 /// A deleted range of up to this many rows never costs a rebuild.
 const MIN_RANGE_ALLOWANCE: u64 = 250_000;
+
+struct DeletedRange<'a> {
+    record: Record<'a>,
+    until: &'a [u8],
+    stamping: Stamping,
+    turn: u32,
+}
+
+impl DeletedRange<'_> {
+    /// Exact for bytewise order and its reverse. Under another comparator only a stamp depends on it.
+    fn holds(&self, record: Record<'_>) -> bool {
+        let (from, until) = (self.record.key, self.until);
+        record.family == self.record.family
+            && record.key != until
+            && (from.min(until)..=from.max(until)).contains(&record.key)
+    }
+}
 
 impl Keeper {
     pub(super) fn fold_queued(
@@ -48,7 +67,12 @@ impl Keeper {
                 };
                 let touch = match record.effect {
                     Effect::DeleteUntil(until) => {
-                        ranges.push((record, until, touch.stamping));
+                        ranges.push(DeletedRange {
+                            record,
+                            until,
+                            stamping: touch.stamping,
+                            turn,
+                        });
                         continue;
                     }
                     // A write that failed may still have been applied.
@@ -70,26 +94,38 @@ impl Keeper {
         if !is_readable {
             self.rebuild_all("a write held a record of an unknown kind")?;
         }
-        let ranged: BTreeSet<u32> = ranges.iter().map(|(record, ..)| record.family).collect();
-        ranges
-            .into_iter()
-            .try_for_each(|(record, until, stamping)| {
-                self.touch_range(record, until, stamping, snapshot)
-            })?;
-        // A range delete may have overtaken the values in hand.
-        for write in segment.writes.iter().take_while(|_| !ranged.is_empty()) {
+        for range in &ranges {
+            self.touch_range(range.record, range.until, range.stamping, snapshot)?;
+        }
+        if !ranges.is_empty() {
+            self.touch_overtaken(segment, &ranges, now);
+        }
+        Ok(())
+    }
+
+    /// Has the rows read back whose values in hand a range delete may have overtaken.
+    fn touch_overtaken(&mut self, segment: &Segment, ranges: &[DeletedRange<'_>], now: Stamp) {
+        let ranged: BTreeSet<u32> = ranges.iter().map(|range| range.record.family).collect();
+        for (turn, write) in (0..).zip(&segment.writes) {
             let records = Records::new(&segment.records[write.span.clone()]).flatten();
             for record in records.filter(|record| {
                 ranged.contains(&record.family) && !matches!(record.effect, Effect::DeleteUntil(_))
             }) {
-                self.touch(
-                    record.family,
-                    record.key,
-                    Touch::unread(Stamping::of(write.note, now), false),
-                );
+                // The tombstone of a row that a later range took has that range's stamp.
+                let is_stamped = self
+                    .families
+                    .get(&record.family)
+                    .is_some_and(|family| family.record.stamped);
+                let mut later = ranges
+                    .iter()
+                    .rev()
+                    .take_while(|range| is_stamped && range.turn > turn);
+                let stamping = later
+                    .find(|range| range.holds(record))
+                    .map_or(Stamping::of(write.note, now), |range| range.stamping);
+                self.touch(record.family, record.key, Touch::unread(stamping, false));
             }
         }
-        Ok(())
     }
 
     /// Touches the rows that a range held at the last cut. The ledger is in hash order, and cannot list them.
@@ -141,7 +177,6 @@ impl Keeper {
                     Continue(())
                 })?;
             if allowance == 0 {
-                self.pending.families.remove(&family.id);
                 return self.rebuild(family.id, "a large range was deleted");
             }
             self.commit_if_full(snapshot)?;

@@ -7,9 +7,9 @@ use rocksync_protocol::{Error, Outcome, Readiness, RowRepair, Version};
 
 use super::family::Family;
 use super::keeper::Keeper;
-use super::pending::Touch;
+
 use super::reconcile::LOOKUP_BATCH;
-use super::stamping::{Stamping, time};
+use super::stamping::time;
 use crate::batch::{Effect, Record, Records};
 use crate::database::{Reader, Snapshot};
 use crate::error::Trouble;
@@ -58,17 +58,8 @@ impl Keeper {
         let snapshot = Arc::clone(&at.snapshot);
 
         let mut outcomes = self.check_ledger(family, job)?;
-        let candidates: Vec<usize> = (0..outcomes.len())
-            .filter(|&index| outcomes[index] == Outcome::Applied)
-            .collect();
-        let drifted = self.changed_rows(family, job, &candidates, snapshot.rows())?;
-        drifted
-            .iter()
-            .for_each(|&index| outcomes[index] = Outcome::Newer);
-
         let (mut run, mut bytes, mut sequence) = (Vec::new(), 0, Some(snapshot.rows().sequence()));
-        let candidates: Vec<usize> = candidates
-            .into_iter()
+        let candidates: Vec<usize> = (0..outcomes.len())
             .filter(|&index| outcomes[index] == Outcome::Applied)
             .collect();
         for &index in &candidates {
@@ -88,11 +79,6 @@ impl Keeper {
             }
         }
 
-        // Rows that changed with no write are mended at once, so that running the repair again finishes it.
-        let touch = Touch::unread(Stamping::unknown(self.shared.clock.tick()), false);
-        drifted
-            .into_iter()
-            .for_each(|index| self.touch(job.family, &job.repairs[index].key, touch));
         Ok(Ok(outcomes))
     }
 

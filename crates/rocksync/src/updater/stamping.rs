@@ -60,6 +60,12 @@ impl Stamping {
     pub(super) fn then(self, later: Self) -> Self {
         match (self, later) {
             (Self::Written(_), Self::IfChanged(_)) => self,
+            (Self::FromValue(replaced), Self::Written(origin)) if !origin.by_repair => {
+                Self::Written(Origin {
+                    version: past(origin.version, replaced),
+                    ..origin
+                })
+            }
             // Racing writers need not be stamped in the order in which they entered.
             (Self::Written(a), Self::Written(b))
                 if !a.by_repair && !b.by_repair && time(a.version) > time(b.version) =>
