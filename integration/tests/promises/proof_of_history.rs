@@ -397,3 +397,34 @@ fn a_reader_never_answers_once_a_program_has_opened_the_database() {
         &Rows::from([(b"row".to_vec(), b"new".to_vec())]),
     );
 }
+
+#[test]
+fn an_archived_log_whose_sequence_numbers_were_used_again_is_not_believed() {
+    let dir = tempfile::tempdir().unwrap();
+    let db = keeping_logs(&dir.path().join("db"), lingering());
+    db.handle().drain().unwrap();
+    db.put("kept", "row").unwrap();
+    db.create_cf("doomed", &options()).unwrap();
+    // Several blocks long, so that the log's end is found from the middle of a record.
+    (0..3).for_each(|row| {
+        db.put_cf(&db.cf_handle("doomed").unwrap(), key(row), [0; 100_000])
+            .unwrap()
+    });
+    db.drop_cf("doomed").unwrap();
+    drop(db);
+
+    let db = keeping_logs(&dir.path().join("db"), lingering());
+    assert_eq!(
+        db.latest_sequence_number(),
+        1,
+        "RocksDB no longer goes back, so this test shows nothing"
+    );
+    db.handle().drain().unwrap();
+    for row in 0..6 {
+        Rocks::put(&db, key(row), "raw").unwrap();
+        assert_true(&db, "default");
+    }
+    let scanned = rows_scanned(&db);
+    Rocks::put(&db, "past the stale numbers", "raw").unwrap();
+    assert_eq!(rows_scanned(&db), scanned);
+}

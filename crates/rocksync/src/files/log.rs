@@ -29,6 +29,23 @@ impl LogReader {
         })
     }
 
+    /// The last whole record. Only the end of the file is read.
+    pub(super) fn last_record(&mut self) -> io::Result<Option<Vec<u8>>> {
+        let (blocks, mut back) = (self.file.get_ref().metadata()?.len() / BLOCK_LEN, 1);
+        loop {
+            self.offset = blocks.saturating_sub(back) * BLOCK_LEN;
+            self.file.seek(SeekFrom::Start(self.offset))?;
+            let mut last = None;
+            while let Some(record) = self.next_record()? {
+                last = Some(record);
+            }
+            if last.is_some() || back >= blocks {
+                return Ok(last);
+            }
+            back *= 2;
+        }
+    }
+
     /// The next record, or `None` if no whole one is there yet.
     pub(super) fn next_record(&mut self) -> io::Result<Option<Vec<u8>>> {
         match self.read_fragments() {
@@ -41,7 +58,8 @@ impl LogReader {
     }
 
     fn read_fragments(&mut self) -> io::Result<Option<Vec<u8>>> {
-        let (mut record, mut at) = (Vec::new(), self.offset);
+        // `None` until a record starts, since reading may begin in the middle of one.
+        let (mut record, mut at) = (None, self.offset);
         let mut header = [0; HEADER_LEN];
         loop {
             let room = (BLOCK_LEN - at % BLOCK_LEN) as usize;
@@ -67,12 +85,14 @@ impl LogReader {
                 return Ok(None);
             }
             self.compressed |= kind == 9;
-            if matches!(kind, 1..=8) {
-                record.extend_from_slice(&body[extra..]);
+            match (kind, &mut record) {
+                (1 | 2 | 5 | 6, _) => record = Some(body[extra..].to_vec()),
+                (3 | 4 | 7 | 8, Some(record)) => record.extend_from_slice(&body[extra..]),
+                _ => continue,
             }
             if matches!(kind, 1 | 4 | 5 | 8) {
                 self.offset = at;
-                return Ok(Some(record));
+                return Ok(record);
             }
         }
     }

@@ -31,6 +31,8 @@ pub(super) struct Following {
     pub(super) log_resumes_after: Option<u64>,
     /// Where the floor rises to once that part of the WAL has been read.
     pub(super) floor_once_checked: u64,
+    /// The WAL cannot be believed up to this sequence number.
+    pub(super) stale_until: u64,
     /// From this sequence number on, every write is known to have been logged.
     pub(super) logged_after: Option<u64>,
     /// Whether the ledger stays at its cut until the rebuilds there are done.
@@ -47,6 +49,7 @@ impl Following {
             doubt: None,
             log_resumes_after: None,
             floor_once_checked: 0,
+            stale_until: 0,
             logged_after: None,
             held_back: false,
             floor: FloorTracker::default(),

@@ -57,6 +57,10 @@ impl Keeper {
                 None => keeper.take_cut()?,
             }
         };
+        keeper.following.stale_until = shared
+            .wal
+            .stale_until(|| cut.snapshot.database().sequence())
+            .map_err(Trouble::of_database)?;
         let sessions = Sessions::read(&shared.path);
         let verdict = match is_new {
             true => Verdict::Unproven("it is new to rocksync"),

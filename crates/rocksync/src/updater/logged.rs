@@ -68,7 +68,7 @@ impl Keeper {
             .log_resumes_after
             .unwrap_or(cursor)
             .min(cursor);
-        if last < cursor {
+        if last < cursor || (after < last && after < self.following.stale_until) {
             return Ok(false);
         }
         // First, so that the rows which it stamps are no longer found changed for an unknown reason.

@@ -61,7 +61,9 @@ impl Keeper {
                     first: oldest,
                     last: checked,
                 };
-                if stretch.read(snapshot.database(), |_, _, _| Ok(true))? {
+                if stretch.after >= self.following.stale_until
+                    && stretch.read(snapshot.database(), |_, _, _| Ok(true))?
+                {
                     self.following.logged_after = Some(oldest.saturating_sub(1));
                 } else {
                     self.shared.note_log_gap();
