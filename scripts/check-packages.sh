@@ -10,7 +10,8 @@ export ROCKSDB_LIB_DIR ROCKSDB_STATIC=1
 
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
-export CARGO_TARGET_DIR=$work/target
+# Dependencies that are built already are used again.
+export CARGO_TARGET_DIR=$root/target
 crates=(rocksync-sketch rocksync-protocol rocksync rocksync-grpc rocksync-cli)
 cargo package --locked --no-verify "${crates[@]/#/--package=}"
 
@@ -20,7 +21,7 @@ mkdir .cargo packages
 echo '[patch.crates-io]' >.cargo/config.toml
 for crate in "${crates[@]}"; do
   mkdir "packages/$crate"
-  tar --extract --file target/package/"$crate"-[0-9]*.crate --directory "packages/$crate" --strip-components 1
+  tar --extract --file "$CARGO_TARGET_DIR/package/$crate"-[0-9]*.crate --directory "packages/$crate" --strip-components 1
   [ "$crate" = rocksync-cli ] || echo "$crate = { path = \"$work/packages/$crate\" }" >>.cargo/config.toml
 done
 cargo install --path packages/rocksync-cli --root from-packages
@@ -31,5 +32,5 @@ echo 'rocksync = "0.1"' >>newcomer/Cargo.toml
 awk '/^```rust/ { inside = 1; next } /^```/ && inside { exit } inside' "$root/README.md" >newcomer/src/main.rs
 (cd newcomer && cargo run --release)
 
-cargo install --git "file://$root" rocksync-cli --root from-git
+cargo install --locked --git "file://$root" rocksync-cli --root from-git
 from-git/bin/rocksync demo

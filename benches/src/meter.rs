@@ -17,10 +17,17 @@ pub(crate) fn cpu_time() -> Result<Duration> {
     ))
 }
 
-/// The most memory that this process has had resident.
+/// The most memory that this program has had resident. `getrusage` would count its parent's too.
 pub(crate) fn peak_memory() -> Result<u64> {
-    let unit = if cfg!(target_os = "macos") { 1 } else { 1024 };
-    Ok(u64::try_from(getrusage(UsageWho::RUSAGE_SELF)?.max_rss())? * unit)
+    let status = std::fs::read_to_string("/proc/self/status")
+        .context("peak memory is measured only on Linux")?;
+    let kibibytes = status
+        .lines()
+        .find_map(|line| line.strip_prefix("VmHWM:")?.split_whitespace().next());
+    Ok(kibibytes
+        .context("no peak in the process's status")?
+        .parse::<u64>()?
+        << 10)
 }
 
 /// The bytes in the files below `dir`.

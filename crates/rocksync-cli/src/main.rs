@@ -1,5 +1,6 @@
 //! The `rocksync` command. Each subcommand is a module with its `Args` and a `run`.
 
+mod allocator;
 mod compare;
 mod console;
 mod demo;
@@ -97,6 +98,9 @@ impl Verdict {
 
 fn main() -> ExitCode {
     let cli = Cli::parse();
+    if matches!(cli.command, Command::Sync(_)) {
+        allocator::return_large_buffers();
+    }
     start_logs(matches!(cli.command, Command::Serve(_)));
     let mut console = Console::new(cli.json);
     let verdict = run(cli.command, &mut console);

@@ -3,11 +3,11 @@ pub const PROTOCOL_VERSION: u8 = 1;
 
 /// The longest request or response. A transport should refuse more before it buffers it.
 ///
-/// Only a message that carries one very large row comes near it. Others stay near 4 MiB or below.
+/// Only a message that carries a very large row or sketch comes near it. Others stay near 4 MiB or below.
 pub const MAX_MESSAGE_LEN: usize = 40 << 20;
 
 /// The longest key that an exchange names.
-pub const MAX_KEY_LEN: usize = 1 << 20;
+pub const MAX_KEY_LEN: usize = 128 << 10;
 
 /// The longest value that a repair carries. A row with a longer one is skipped and reported.
-pub const MAX_VALUE_LEN: usize = 32 << 20;
+pub const MAX_VALUE_LEN: usize = 16 << 20;

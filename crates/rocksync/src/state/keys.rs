@@ -15,6 +15,9 @@ const SKETCHES: [u8; 2] = [META, 3];
 pub(crate) struct Space([u8; 6]);
 
 impl Space {
+    /// The length of a key up to the end of its key hash.
+    pub(super) const HASHED_LEN: usize = size_of::<Self>() + size_of::<KeyHash>();
+
     /// A ledger's entries.
     pub(crate) fn entries(ledger: u32) -> Self {
         Self::new(ledger, 0)

@@ -7,8 +7,8 @@ use std::sync::Arc;
 
 use rocksdb::{
     BlockBasedIndexType, BlockBasedOptions, Cache, DBCompressionType, DBRawIteratorWithThreadMode,
-    DBWithThreadMode, LogLevel, Options, ReadOptions, SingleThreaded, SnapshotWithThreadMode,
-    WriteBatch,
+    DBWithThreadMode, LogLevel, Options, ReadOptions, SingleThreaded, SliceTransform,
+    SnapshotWithThreadMode, WriteBatch,
 };
 use rocksync_protocol::Entry;
 use rocksync_sketch::KeyHash;
@@ -110,6 +110,8 @@ fn options(config: &Config) -> Options {
     let mut options = Options::default();
     options.create_if_missing(true);
     options.set_block_based_table_factory(&table);
+    // So that the filters also spare a lookup by key hash the tables that lack it.
+    options.set_prefix_extractor(SliceTransform::create_fixed_prefix(Space::HASHED_LEN));
     // Hashes do not compress.
     options.set_compression_type(DBCompressionType::None);
     options.set_write_buffer_size(8 << 20);
@@ -157,9 +159,17 @@ pub(crate) struct LedgerReader<'a> {
 impl LedgerReader<'_> {
     fn options(&self) -> ReadOptions {
         let mut options = ReadOptions::default();
+        options.set_total_order_seek(true);
         if let Some(snapshot) = &self.snapshot {
             options.set_snapshot(snapshot);
         }
+        options
+    }
+
+    fn point_options(&self) -> ReadOptions {
+        let mut options = self.options();
+        options.set_total_order_seek(false);
+        options.set_prefix_same_as_start(true);
         options
     }
 
@@ -226,9 +236,9 @@ impl LedgerReader<'_> {
         parse: impl Fn(&[u8]) -> Option<T>,
     ) -> Result<Vec<T>, Trouble> {
         let family = self.rocks.cf_handle("default").ok_or_else(unreadable)?;
-        let values = self
-            .rocks
-            .batched_multi_get_cf_opt(&family, keys, sorted, &self.options());
+        let values =
+            self.rocks
+                .batched_multi_get_cf_opt(&family, keys, sorted, &self.point_options());
         let parsed = values
             .into_iter()
             .map(|value| match value.map_err(Trouble::of_state)? {
@@ -265,12 +275,10 @@ impl LedgerReader<'_> {
         visit: EntryVisitor<'_>,
     ) -> Result<(), Trouble> {
         let space = Space::entries(ledger);
-        let mut entries = self.iterator(Some(space.end()));
-        for &hash in hashes {
-            if current(&entries)?.is_none_or(|entry| entry.hash < hash) {
-                entries.seek(space.key(hash, &[]));
-            }
-            while let Some(entry) = current(&entries)?.filter(|entry| entry.hash == hash) {
+        let mut entries = self.rocks.raw_iterator_opt(self.point_options());
+        for &hash in hashes.chunk_by(KeyHash::eq).filter_map(<[_]>::first) {
+            entries.seek(space.key(hash, &[]));
+            while let Some(entry) = current(&entries)? {
                 if visit(entry).is_break() {
                     return Ok(());
                 }
