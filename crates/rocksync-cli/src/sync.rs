@@ -181,13 +181,10 @@ pub(crate) fn run(args: Args, console: &mut Console) -> Result<Verdict> {
         &args.exchange.families.names,
         &args.replicas,
     )?;
-    if matches!(args.policy, Policy::Lww)
-        && plan.has_new_directory()
-        && !args.replicas.directories.stamp_writes
-    {
-        bail!("a directory that is new to rocksync keeps no stamps; {STAMPS_REMEDY}");
-    }
     let replicas = plan.open(&console.progress)?;
+    if matches!(args.policy, Policy::Lww) {
+        replicas.allow_unstamped(&args.exchange.families.names)?;
+    }
 
     let (mut failed, mut first_failure) = (0, None);
     let on_row = |row: RowReport| {

@@ -12,7 +12,8 @@ use std::sync::{Arc, OnceLock, Weak};
 use parking_lot::Mutex;
 use rocksync::{Config, Directory, Handle, OpenError};
 use rocksync_protocol::{
-    Entry, Error, FamilyView, Outcome, RowRepair, Stamp, Status, Store, Value, View, ViewRequest,
+    Entry, Error, FamilyView, Outcome, RowRepair, Stamp, Status, Store, Value, Versioning, View,
+    ViewRequest,
 };
 use rocksync_sketch::{KeyHash, Registry};
 
@@ -31,6 +32,8 @@ struct Shared {
 struct Instance {
     directory: Option<Directory>,
     is_writable: bool,
+    /// Whether its views offer their rows for last-writer-wins, as older than any stamp.
+    offers_unstamped: bool,
     /// By the read-only instance, once that has closed.
     rows_scanned_before: u64,
     early_views: Vec<Weak<EarlyView>>,
@@ -59,6 +62,10 @@ impl Local {
     pub(super) fn rows_scanned(&self) -> u64 {
         let now = self.status().map_or(0, |status| status.rows_scanned);
         self.0.instance.lock().rows_scanned_before + now
+    }
+
+    pub(super) fn offer_unstamped(&self) {
+        self.0.instance.lock().offers_unstamped = true;
     }
 
     /// Closes it at once, which fails every call that is waiting on it.
@@ -114,10 +121,18 @@ impl Store for Local {
         }
         let mut for_reading = request.clone();
         for_reading.for_repair = false;
+        let read_only = handle.view(&for_reading)?;
+        let mut families = read_only.families().to_vec();
+        if self.0.instance.lock().offers_unstamped {
+            families
+                .iter_mut()
+                .for_each(|family| family.versioning = Versioning::Clock);
+        }
         let view = Arc::new(EarlyView {
+            families,
             local: self.clone(),
             request: request.clone(),
-            read_only: handle.view(&for_reading)?,
+            read_only,
             writable: OnceLock::new(),
         });
         self.0
@@ -140,6 +155,7 @@ impl Store for Local {
 
 /// A view that was taken before the directory was opened for writing.
 struct EarlyView {
+    families: Vec<FamilyView>,
     local: Local,
     request: ViewRequest,
     read_only: Arc<dyn View>,
@@ -162,7 +178,7 @@ impl View for EarlyView {
     }
 
     fn families(&self) -> &[FamilyView] {
-        self.current().families()
+        &self.families
     }
 
     fn left_out(&self) -> &[String] {

@@ -11,7 +11,7 @@ use std::thread;
 use std::time::Duration;
 
 use rocksync_grpc::Client;
-use rocksync_protocol::{Cancel, Error, Replica, Store, ViewRequest};
+use rocksync_protocol::{Cancel, Error, Replica, Store, Versioning, ViewRequest};
 
 pub(crate) use self::flags::{DirectoryFlags, FamilyFlags, ReplicaFlags};
 use self::local::Local;
@@ -57,6 +57,26 @@ impl Replicas {
     /// The user rows that this process has read to build or check its state.
     pub(crate) fn rows_scanned(&self) -> u64 {
         self.directories().map(Local::rows_scanned).sum()
+    }
+
+    /// Lets directories that have never been stamped settle their rows as ties. Where only some
+    /// lack stamps, theirs may have been mislaid, so the repair is still refused.
+    pub(crate) fn allow_unstamped(&self, families: &[String]) -> Result<(), Error> {
+        let mut request = ViewRequest::default();
+        request.families = families.to_vec();
+        let mut unstamped = 0;
+        for directory in self.directories() {
+            let view = directory.view(&request)?;
+            unstamped += usize::from(
+                view.families()
+                    .iter()
+                    .all(|family| family.versioning == Versioning::None),
+            );
+        }
+        if unstamped == self.opened.len() {
+            self.directories().for_each(Local::offer_unstamped);
+        }
+        Ok(())
     }
 
     /// Does work that knows nothing of progress or cancellation. Meanwhile it shows the rows

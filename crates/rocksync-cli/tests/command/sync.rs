@@ -67,9 +67,7 @@ fn a_sync_that_writes_no_row_changes_no_file() {
     scratch
         .run("sync a b --create-cf")
         .is_trouble("--allow-mass-delete");
-    scratch
-        .run("sync a b --cf users --policy lww")
-        .is_trouble("--stamp-writes");
+
     scratch.run("sync a b --cf default").ends(0);
     scratch.run("sync a b --cf default --dry-run").ends(0);
     scratch.run("sync a b --cf users --policy add").ends(0);
@@ -139,13 +137,12 @@ fn last_writer_wins_goes_by_the_stamps_that_services_left() {
 fn rows_older_than_their_stamps_converge_as_ties() {
     let (left, right) = drifted();
     let scratch = Scratch::with_pair(&left, &right);
-    scratch.refuses("sync a b --policy lww", "--stamp-writes");
-    assert!(
-        scratch
-            .json("sync a b --policy lww --stamp-writes", 0)
-            .count("ties")
-            >= 10
-    );
+    scratch.write("stamped", &right);
+    scratch.run("status stamped --stamp-writes").ends(0);
+    scratch
+        .run("sync a stamped --policy lww")
+        .is_trouble("--stamp-writes");
+    assert!(scratch.json("sync a b --policy lww", 0).count("ties") >= 10);
     let merged = scratch.read("a");
     assert_eq!(merged, scratch.read("b"));
     assert!(merged.keys().eq(join([left, right]).keys()));
