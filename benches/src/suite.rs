@@ -24,8 +24,8 @@ const LARGE: [(&str, &str); 3] = [
     ("10 million rows", "--rows 10000000"),
     ("50 million rows", "--rows 50000000"),
     (
-        "50 million rows, 1 MiB ledger cache, direct reads",
-        "--rows 50000000 --cold-ledger --writes 200000",
+        "10 million rows, 1 MiB ledger cache, direct reads",
+        "--rows 10000000 --cold-ledger --writes 200000",
     ),
 ];
 const COLUMNS: [&str; 8] = [

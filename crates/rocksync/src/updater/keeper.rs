@@ -69,8 +69,8 @@ impl Keeper {
 
     /// Whether the pending keys are enough, or old enough, to commit though nobody is asking.
     pub(super) fn is_due(&self) -> bool {
-        // At a quarter of the rows, a walk of the whole ledger costs little for each key, and a view waits less.
-        let enough = MIN_DUE_KEYS.max(self.families.values().map(Family::rows).sum::<u64>() / 4);
+        // At half the rows, walking the whole ledger costs less than hashing the values did.
+        let enough = MIN_DUE_KEYS.max(self.families.values().map(Family::rows).sum::<u64>() / 2);
         self.pending.is_full()
             || self.pending.len as u64 >= enough
             || self.committed_at.elapsed() >= self.shared.config.linger
