@@ -70,3 +70,15 @@ pub(crate) fn quantile(values: impl IntoIterator<Item = f64>, share: f64) -> f64
 pub(crate) fn median(values: impl IntoIterator<Item = f64>) -> f64 {
     quantile(values, 0.5)
 }
+
+/// Waits for background compactions, which a database that is closed leaves undone.
+pub(crate) fn wait_until_idle() -> Result<()> {
+    const WATCH: Duration = Duration::from_millis(500);
+    loop {
+        let before = cpu_time()?;
+        std::thread::sleep(WATCH);
+        if cpu_time()? - before < WATCH / 100 {
+            return Ok(());
+        }
+    }
+}

@@ -9,7 +9,7 @@ use rand::rngs::SmallRng;
 use rocksync::rocksdb::{ColumnFamily, DB, Error, WriteBatch};
 use rocksync::{Config, Db};
 
-use crate::meter::{cpu_time, median, quantile, timed};
+use crate::meter::{cpu_time, median, quantile, timed, wait_until_idle};
 use crate::workload::{self, Keys, VALUE_LEN, clone_dir, fill_value, key};
 
 const BATCH_ROWS: u64 = 100;
@@ -230,7 +230,11 @@ pub(crate) fn measure(args: &Args) -> Result<Vec<Figure>> {
         args.value_bytes,
         args.families.into(),
     )?;
-    Db::attach(rocks, args.config())?.handle().drain()?;
+    let indexed = Db::attach(rocks, args.config())?;
+    indexed.handle().drain()?;
+    // The ledger starts as settled as the database does, or each run would redo the first indexing's compaction.
+    wait_until_idle()?;
+    drop(indexed);
 
     let (mut figures, mut all_rounds) = (Vec::new(), Vec::new());
     let figure = |name: String, unit, rounds: &[(Run, Run)], of: fn(&Run) -> f64| Figure {

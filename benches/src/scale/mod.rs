@@ -14,7 +14,7 @@ use tempfile::TempDir;
 
 pub(crate) use self::probe::Probe;
 use self::probe::{MISSED_WRITES, Task};
-use crate::meter::{disk_use, median, timed};
+use crate::meter::{disk_use, median, timed, wait_until_idle};
 use crate::workload::{self, KEY_LEN, VALUE_LEN, clone_dir, key};
 
 const DIFFERING_ROWS: usize = 100;
@@ -200,7 +200,7 @@ fn measure(rows: u64) -> Result<Figures> {
         Ok(db)
     })?;
     figures.first_index = seconds;
-    probe::wait_until_idle()?;
+    wait_until_idle()?;
     drop(db);
     figures.state_bytes_beyond_key = state_bytes(template.path())?;
 

@@ -11,7 +11,7 @@ use rand::{Rng, SeedableRng};
 use rocksync::rocksdb::{Options, WriteBatch};
 use rocksync::{Config, Db};
 
-use crate::meter::{cpu_time, peak_memory};
+use crate::meter::{peak_memory, wait_until_idle};
 use crate::workload::{self, VALUE_LEN, fill_value, key};
 
 pub(super) const MISSED_WRITES: u64 = 10_000;
@@ -42,18 +42,6 @@ pub(super) fn keeping_logs() -> Options {
     let mut options = workload::options();
     options.set_wal_ttl_seconds(3600);
     options
-}
-
-/// Waits for background compactions, which a database that is closed leaves undone.
-pub(super) fn wait_until_idle() -> Result<()> {
-    const WATCH: Duration = Duration::from_millis(500);
-    loop {
-        let before = cpu_time()?;
-        std::thread::sleep(WATCH);
-        if cpu_time()? - before < WATCH / 100 {
-            return Ok(());
-        }
-    }
 }
 
 impl Probe {
