@@ -1,3 +1,6 @@
+use std::fmt::Display;
+use std::ops::RangeInclusive;
+
 /// Why a sketch could not be made, changed, read or decoded.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
@@ -107,4 +110,19 @@ impl Error {
             bytes.len()
         )))
     }
+}
+
+/// Refuses a setting that is outside its range.
+pub(crate) fn check_range<T: PartialOrd + Display>(
+    setting: &'static str,
+    value: T,
+    range: RangeInclusive<T>,
+) -> Result<(), Error> {
+    if range.contains(&value) {
+        return Ok(());
+    }
+    Err(Error::Unsupported {
+        setting,
+        reason: format!("it is {value}; use {} to {}", range.start(), range.end()),
+    })
 }
