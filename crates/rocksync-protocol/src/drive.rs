@@ -2,13 +2,13 @@
 
 use std::time::{Duration, Instant};
 
-use metrics::counter;
 use rocksync_sketch::{Registry, Side};
 
+use crate::counters::Counters;
 use crate::link::{Link, next_answer};
 use crate::wire::Query;
 use crate::{
-    Action, Connection, DiffOptions, DiffReport, Difference, Error, Exchange, Replica, RowReport,
+    Cancel, Connection, DiffOptions, DiffReport, Difference, Error, Exchange, Replica, RowReport,
     Status, Step, SyncOptions, SyncReport,
 };
 
@@ -30,13 +30,12 @@ pub fn diff(
     let _span = tracing::info_span!("diff").entered();
     let mut options = options.clone();
     options.registry = Some(registry(options.registry, &[left, right]));
-    let report = drive(
-        Exchange::diff(options),
-        left,
-        right,
-        &mut on_row,
-        &mut |_| {},
-    )?;
+    let exchange = Exchange::diff(options.clone());
+    let counters = Counters::of(&[right, left]);
+    let report = options.within_limits(|cancel| {
+        let sides = [left, right];
+        drive(exchange, sides, cancel, &counters, &mut on_row, &mut drop)
+    })?;
     Ok(report.diff)
 }
 
@@ -54,16 +53,15 @@ pub fn sync(
     let _span = tracing::info_span!("sync", ?policy, dry_run).entered();
     let mut options = options.clone();
     options.diff.registry = Some(registry(options.diff.registry, &[from, to]));
-    let [written, deleted, skipped] = ["written", "deleted", "skipped"]
-        .map(|action| counter!("rocksync_repaired_rows_total", "action" => action));
-    drive(Exchange::sync(options), from, to, &mut |_| {}, &mut |row| {
-        let counter = match row.action {
-            Action::Written(_) => &written,
-            Action::Deleted(_) => &deleted,
-            Action::Skipped(_) => &skipped,
-        };
-        counter.increment(u64::from(!dry_run));
+    let exchange = Exchange::sync(options.clone());
+    let counters = Counters::of(&[from, to]);
+    let mut on_row = |row: RowReport| {
+        counters.rows(&row.action).increment(u64::from(!dry_run));
         on_row(row);
+    };
+    options.diff.within_limits(|cancel| {
+        let sides = [from, to];
+        drive(exchange, sides, cancel, &counters, &mut drop, &mut on_row)
     })
 }
 
@@ -81,16 +79,19 @@ pub(crate) fn registry(given: Option<Registry>, replicas: &[&dyn Replica]) -> Re
 
 fn drive(
     exchange: Exchange,
-    left: &dyn Replica,
-    right: &dyn Replica,
+    [left, right]: [&dyn Replica; 2],
+    cancel: &Cancel,
+    counters: &Counters,
     on_difference: &mut dyn FnMut(Difference),
     on_repair: &mut dyn FnMut(RowReport),
 ) -> Result<SyncReport, Error> {
     let local = (left.local().map(|_| Side::Left)).or(right.local().map(|_| Side::Right));
     let mut exchange = exchange.local(local);
-    let (mut left, mut right) = (left.connect()?, right.connect()?);
+    let mut left = left.connect_until(cancel)?;
+    let mut right = right.connect_until(cancel)?;
     let mut counted_bytes = 0;
     loop {
+        exchange.limit_batches(left.batch_len().min(right.batch_len()));
         match exchange.step()? {
             Step::Send {
                 left: to_left,
@@ -109,20 +110,20 @@ fn drive(
                     }
                 }
                 let bytes = exchange.progress().bytes;
-                counter!("rocksync_exchange_bytes_total").increment(bytes - counted_bytes);
+                counters.bytes.increment(bytes - counted_bytes);
                 counted_bytes = bytes;
             }
             Step::Wait(delay) => {
                 let started = Instant::now();
                 while let Some(rest) = delay.checked_sub(started.elapsed()) {
-                    exchange.check_interrupted()?;
+                    cancel.check()?;
                     std::thread::sleep(rest.min(CANCEL_POLL));
                 }
             }
             Step::Differences(rows) => rows.into_iter().for_each(&mut *on_difference),
             Step::Repairs(rows) => rows.into_iter().for_each(&mut *on_repair),
             Step::Done(report) => {
-                record(&report);
+                record(&report, counters);
                 return Ok(report);
             }
         }
@@ -152,9 +153,9 @@ fn call_both(left: Call<'_>, right: Call<'_>, in_turn: bool) -> (Response, Respo
     })
 }
 
-fn record(report: &SyncReport) {
+fn record(report: &SyncReport, counters: &Counters) {
     let diff = &report.diff;
-    counter!("rocksync_differences_total").increment(diff.differences());
+    counters.differences.increment(diff.differences());
     tracing::debug!(
         differences = diff.differences(),
         written = report.written,

@@ -22,7 +22,9 @@
 //! # Ok::<(), rocksync_protocol::Error>(())
 //! ```
 
+mod cancel;
 mod compare;
+mod counters;
 mod drive;
 mod error;
 mod exchange;
@@ -44,7 +46,9 @@ mod store;
 mod version;
 mod wire;
 
+pub use cancel::Cancel;
 pub use compare::{CompareReport, compare};
+pub use counters::register_metrics;
 pub use drive::{diff, status, sync};
 pub use error::{Error, ErrorKind};
 pub use exchange::{Exchange, Step};
@@ -52,7 +56,7 @@ pub use file::{diff_file, export};
 pub use hasher::RowHasher;
 pub use limits::{MAX_KEY_LEN, MAX_MESSAGE_LEN, MAX_VALUE_LEN, PROTOCOL_VERSION};
 pub use memory::{MemoryConfig, MemoryStore};
-pub use options::{Cancel, DiffOptions, ExportOptions, SyncOptions};
+pub use options::{DiffOptions, ExportOptions, SyncOptions};
 pub use policy::{Merge, Policy};
 pub use replica::{Connection, Replica};
 pub use report::{

@@ -1,28 +1,11 @@
 use std::fmt;
 use std::num::NonZeroU64;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use rocksync_sketch::Registry;
 
-use crate::{Error, Policy, Progress};
-
-/// Stops an exchange from another thread, or from its own callback. Clones share one flag.
-#[derive(Clone, Debug, Default)]
-pub struct Cancel(Arc<AtomicBool>);
-
-impl Cancel {
-    /// Ends the exchange with [`Error::Cancelled`] before its next message.
-    pub fn cancel(&self) {
-        self.0.store(true, Ordering::Relaxed);
-    }
-
-    /// Whether [`Cancel::cancel`] has been called.
-    pub fn is_cancelled(&self) -> bool {
-        self.0.load(Ordering::Relaxed)
-    }
-}
+use crate::{Cancel, Error, ErrorKind, Policy, Progress};
 
 #[derive(Clone)]
 pub(crate) struct OnProgress(pub(crate) Arc<dyn Fn(&Progress) + Send + Sync>);
@@ -73,7 +56,7 @@ impl DiffOptions {
         self
     }
 
-    /// Gives up after this long.
+    /// Gives up after this long, even while a side is silent.
     pub fn time_limit(mut self, limit: Duration) -> Self {
         self.time_limit = Some(limit);
         self
@@ -104,6 +87,23 @@ impl DiffOptions {
             Some(limit) if started.elapsed() > limit => Err(Error::TimedOut(limit)),
             _ => Ok(()),
         }
+    }
+
+    /// Runs an exchange with a flag that stops it when it is cancelled or out of time.
+    pub(crate) fn within_limits<T>(
+        &self,
+        exchange: impl FnOnce(&Cancel) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        let started = Instant::now();
+        let limit = self.time_limit;
+        let is_late = move || limit.is_some_and(|limit| started.elapsed() > limit);
+        exchange(&self.cancel.or(is_late)).or_else(|error| {
+            // A side that was stopped does not know why.
+            if error.kind() == ErrorKind::Cancelled {
+                self.check_interrupted(started)?;
+            }
+            Err(error)
+        })
     }
 }
 
@@ -195,9 +195,16 @@ pub struct ExportOptions {
     pub(crate) unsharded: bool,
     pub(crate) held: Option<String>,
     pub(crate) registry: Option<Registry>,
+    pub(crate) cancel: Cancel,
 }
 
 impl ExportOptions {
+    /// Stops when `cancel` says so.
+    pub fn cancel(mut self, cancel: Cancel) -> Self {
+        self.cancel = cancel;
+        self
+    }
+
     /// Sizes the file to resolve up to this many differing rows.
     pub fn capacity(mut self, rows: u64) -> Self {
         self.capacity = Some(rows);

@@ -2,7 +2,8 @@ use std::sync::Arc;
 
 use rocksync_sketch::Registry;
 
-use crate::{Access, Error, Responder, Status, Store, View, ViewRequest};
+use crate::wire::FULL_LEN;
+use crate::{Access, Cancel, Error, Responder, Status, Store, View, ViewRequest};
 
 /// One side of an exchange, in this process or behind a transport.
 ///
@@ -10,6 +11,14 @@ use crate::{Access, Error, Responder, Status, Store, View, ViewRequest};
 pub trait Replica: Send + Sync {
     /// Begins one exchange. Dropping the connection ends it, and releases the view.
     fn connect(&self) -> Result<Box<dyn Connection + '_>, Error>;
+
+    /// Begins an exchange that the caller keeps working on until it drops the connection, or until
+    /// `cancel` says so. A transport should then stop waiting, with [`Error::Cancelled`]. Until
+    /// then it may tell the peer that the caller is still there.
+    fn connect_until(&self, cancel: &Cancel) -> Result<Box<dyn Connection + '_>, Error> {
+        let _ = cancel;
+        self.connect()
+    }
 
     /// The store, if it is in this process. An exchange asks a local side freely to spare the
     /// other, and knows the schemes that it has registered.
@@ -22,11 +31,22 @@ pub trait Replica: Send + Sync {
 pub trait Connection: Send {
     /// Sends a request and waits for the response. It must give up on a silent peer.
     fn call(&mut self, request: Vec<u8>) -> Result<Vec<u8>, Error>;
+
+    /// How many bytes of rows a repair should send at a time, up to the default of 4 MiB. A batch
+    /// that is cut off is lost whole, so a slow link should ask for less.
+    fn batch_len(&self) -> usize {
+        FULL_LEN
+    }
 }
 
 impl<S: Store> Replica for S {
     fn connect(&self) -> Result<Box<dyn Connection + '_>, Error> {
-        Ok(Box::new(Responder::new(self, Access::Writable)))
+        self.connect_until(&Cancel::default())
+    }
+
+    fn connect_until(&self, cancel: &Cancel) -> Result<Box<dyn Connection + '_>, Error> {
+        let responder = Responder::new(self, Access::Writable);
+        Ok(Box::new(responder.cancel(cancel.clone())))
     }
 
     fn local(&self) -> Option<&dyn Store> {
@@ -57,6 +77,10 @@ macro_rules! store_behind {
 
             fn create_family(&self, name: &str) -> Result<(), Error> {
                 (**self).create_family(name)
+            }
+
+            fn database_label(&self) -> Option<String> {
+                (**self).database_label()
             }
         }
     };

@@ -52,6 +52,8 @@ pub struct DiffReport {
     pub families: Vec<String>,
     /// The families not compared, because a side leaves them out.
     pub left_out: Vec<String>,
+    /// Those of `families` that one side lacks, each with that side. There it counted as empty.
+    pub absent: Vec<(String, Side)>,
     /// Bytes of messages to and from the remote sides, or the right side if both are local.
     pub bytes: u64,
     /// How many of those bytes were sketches and tallies.

@@ -3,7 +3,7 @@ use std::sync::Arc;
 
 use rocksync_sketch::{Fingerprint, KeyHash, Registry, ShardedSketch};
 
-use crate::{Error, Stamp, Status, Version, Versioning};
+use crate::{Cancel, Error, Stamp, Status, Version, Versioning};
 
 /// Rows with a ledger and sketches: what stands behind a replica.
 pub trait Store: Send + Sync {
@@ -18,10 +18,15 @@ pub trait Store: Send + Sync {
 
     /// Creates an empty family, which later views hold.
     fn create_family(&self, name: &str) -> Result<(), Error>;
+
+    /// The value of the `database` label in the metrics of its exchanges, servers and jobs.
+    fn database_label(&self) -> Option<String> {
+        None
+    }
 }
 
 /// What a view is wanted for.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct ViewRequest {
     /// The families wanted, or all if empty. A name that the store lacks is passed over.
@@ -30,7 +35,20 @@ pub struct ViewRequest {
     pub for_repair: bool,
     /// Asks for the view held under this name instead of a new one.
     pub held: Option<String>,
+    /// Says when the caller has left. A store that waits for a view should then give up with
+    /// [`Error::Cancelled`]. It is not sent to a peer, and not compared.
+    pub cancel: Cancel,
 }
+
+impl PartialEq for ViewRequest {
+    fn eq(&self, other: &Self) -> bool {
+        self.families == other.families
+            && self.for_repair == other.for_repair
+            && self.held == other.held
+    }
+}
+
+impl Eq for ViewRequest {}
 
 /// One state that a store really had. Holding it blocks no writer.
 ///

@@ -18,7 +18,7 @@ use rocksync_sketch::Error::Unsupported;
 use crate::drive::registry;
 use crate::link::next_answer;
 use crate::wire::Query;
-use crate::{DiffOptions, Error, Progress, Replica, ViewRequest};
+use crate::{Cancel, DiffOptions, Error, Progress, Replica, ViewRequest};
 use family::Family;
 use peers::Peers;
 use route::Route;
@@ -51,14 +51,22 @@ const MAX_REPLICAS: usize = 64;
 pub fn compare(replicas: &[&dyn Replica], options: &DiffOptions) -> Result<CompareReport, Error> {
     let _span = tracing::info_span!("compare", replicas = replicas.len()).entered();
     check(replicas.len(), options)?;
+    options.within_limits(|cancel| compare_until(replicas, options, cancel))
+}
+
+fn compare_until(
+    replicas: &[&dyn Replica],
+    options: &DiffOptions,
+    cancel: &Cancel,
+) -> Result<CompareReport, Error> {
     let registry = registry(options.registry.clone(), replicas);
     let forced = (options.scheme.as_deref().map(|name| registry.get(name))).transpose()?;
 
-    let mut peers = Peers::connect(replicas, options)?;
+    let mut peers = Peers::connect(replicas, cancel)?;
     let request = ViewRequest {
         families: options.families.clone(),
-        for_repair: false,
         held: options.held.clone(),
+        ..ViewRequest::default()
     };
     let open = |replica| (replica, vec![Query::Open(request.clone())]);
     let opened = peers.ask((0..replicas.len()).map(open), |_, mut answers| {

@@ -1,31 +1,24 @@
-use std::time::Instant;
-
 use crate::link::{Answers, Link};
 use crate::wire::Query;
-use crate::{Connection, DiffOptions, Error, Replica};
+use crate::{Cancel, Connection, Error, Replica};
 
 /// The connections to all the replicas.
 pub(super) struct Peers<'a> {
     links: Vec<(Link, Box<dyn Connection + 'a>)>,
-    options: &'a DiffOptions,
-    started: Instant,
+    cancel: &'a Cancel,
     pub(super) round_trips: u64,
 }
 
 impl<'a> Peers<'a> {
-    pub(super) fn connect(
-        replicas: &[&'a dyn Replica],
-        options: &'a DiffOptions,
-    ) -> Result<Self, Error> {
-        let started = Instant::now();
+    pub(super) fn connect(replicas: &[&'a dyn Replica], cancel: &'a Cancel) -> Result<Self, Error> {
         let mut links = Vec::new();
         for (position, replica) in replicas.iter().enumerate() {
-            links.push((Link::default(), replica.connect().map_err(at(position))?));
+            let connection = replica.connect_until(cancel).map_err(at(position))?;
+            links.push((Link::default(), connection));
         }
         Ok(Self {
             links,
-            options,
-            started,
+            cancel,
             round_trips: 0,
         })
     }
@@ -55,7 +48,7 @@ impl<'a> Peers<'a> {
 
     /// Sends a request to each replica that has queries waiting, and says whether any had.
     fn round_trip(&mut self) -> Result<bool, Error> {
-        self.options.check_interrupted(self.started)?;
+        self.cancel.check()?;
         let span = tracing::Span::current();
         let sent = std::thread::scope(|scope| {
             let mut calls = Vec::new();

@@ -91,6 +91,15 @@ impl Agreement {
             view_lens: Pair::from_fn(|side| opened[side].families.len()),
         })
     }
+
+    /// Each family that a side lacks, and that side.
+    pub(crate) fn absent(&self) -> Vec<(String, Side)> {
+        let lacking = |family: &Arc<Pairing>| {
+            let side = (SIDES.into_iter()).find(|&side| family.position(side).is_none())?;
+            Some((family.name.to_string(), side))
+        };
+        self.families.iter().filter_map(lacking).collect()
+    }
 }
 
 pub(crate) fn check_hash_keys(left: [u8; 8], right: [u8; 8]) -> Result<(), Error> {

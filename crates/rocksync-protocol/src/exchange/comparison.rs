@@ -76,6 +76,7 @@ impl Comparison {
                     .map(|f| f.name.to_string())
                     .collect(),
                 left_out: agreement.left_out.clone(),
+                absent: agreement.absent(),
                 ..DiffReport::default()
             },
         })

@@ -165,9 +165,11 @@ impl Exchange {
         }
     }
 
-    /// Fails once it is cancelled or out of time.
-    pub(crate) fn check_interrupted(&self) -> Result<(), Error> {
-        self.options.diff.check_interrupted(self.started)
+    /// Has a repair send about this many bytes of rows at a time.
+    pub(crate) fn limit_batches(&mut self, bytes: usize) {
+        if let Stage::Repairing(repairer) = &mut self.stage {
+            repairer.limit_batches(bytes);
+        }
     }
 
     fn counted(&self) -> impl Iterator<Item = &Link> {
@@ -182,7 +184,7 @@ impl Exchange {
             let requests = Pair::try_from_fn(|side| self.links[side].request())?;
             if requests.left.is_some() || requests.right.is_some() {
                 // Only here, so that rows which are repaired already are still reported.
-                self.check_interrupted()?;
+                self.options.diff.check_interrupted(self.started)?;
                 let is_counted =
                     |&side: &Side| requests[side].is_some() && Some(side) != self.local;
                 self.round_trips += u64::from(SIDES.iter().any(is_counted));
@@ -238,6 +240,7 @@ impl Exchange {
             families: self.options.diff.families.clone(),
             for_repair: self.repairs && !self.options.dry_run && self.options.policy.writes(side),
             held: self.options.diff.held.clone(),
+            ..ViewRequest::default()
         })
     }
 

@@ -8,7 +8,7 @@ use crate::exchange::{BATCH_ROWS, check_hash_keys, check_same};
 use crate::link::{next_answer, of_len};
 use crate::parallel::try_map;
 use crate::wire::{FULL_LEN, Query, Sought, SoughtList, broken};
-use crate::{DiffOptions, DiffReport, Difference, DifferenceKind, Error, Replica};
+use crate::{Cancel, DiffOptions, DiffReport, Difference, DifferenceKind, Error, Replica};
 
 /// Lists the rows in which a replica, on the left, differs from a sketch file.
 ///
@@ -18,15 +18,24 @@ pub fn diff_file(
     left: &dyn Replica,
     right: &SketchFile,
     options: &DiffOptions,
+    on_row: impl FnMut(Difference),
+) -> Result<DiffReport, Error> {
+    options.within_limits(|cancel| diff_until(left, right, options, cancel, on_row))
+}
+
+fn diff_until(
+    left: &dyn Replica,
+    right: &SketchFile,
+    options: &DiffOptions,
+    cancel: &Cancel,
     mut on_row: impl FnMut(Difference),
 ) -> Result<DiffReport, Error> {
     let header = right.header();
     let family = header.family.as_str();
     let _span = tracing::info_span!("diff_file", family).entered();
     check_options(right, options)?;
-    let started = Instant::now();
-    let proceed = || options.check_interrupted(started);
-    let mut source = Source::open(left, family, options.held.clone())?;
+    let proceed = || cancel.check();
+    let mut source = Source::open(left, family, options.held.clone(), cancel)?;
     check_hash_keys(source.hash_key_id, header.hash_key_id.to_le_bytes())?;
     check_same("row rules", family, &source.summary.rules, &header.rules)?;
 

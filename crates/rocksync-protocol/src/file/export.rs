@@ -15,7 +15,7 @@ pub fn export(
     options: &ExportOptions,
 ) -> Result<SketchFile, Error> {
     let _span = tracing::info_span!("export", family).entered();
-    let mut source = Source::open(replica, family, options.held.clone())?;
+    let mut source = Source::open(replica, family, options.held.clone(), &options.cancel)?;
     let name = options
         .scheme
         .as_ref()
@@ -30,7 +30,7 @@ pub fn export(
     let mut shards = Vec::with_capacity(SketchFile::shards_len(&*scheme, params, shard_bits)?);
     source.shards(&*scheme, params, shard_bits, |bytes| {
         shards.extend_from_slice(bytes);
-        Ok(())
+        options.cancel.check()
     })?;
     let mut header = FileHeader::default();
     header.element_digest = source.element_digest()?;

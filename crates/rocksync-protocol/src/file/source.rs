@@ -5,7 +5,7 @@ use rocksync_sketch::{ElementDigest, Params, Part, Scheme};
 use crate::exchange::unknown_family;
 use crate::link::{Answers, Link, next_answer, of_len};
 use crate::wire::{FamilySummary, Parts, Query, Shape};
-use crate::{Connection, Error, Replica, ViewRequest};
+use crate::{Cancel, Connection, Error, Replica, ViewRequest};
 
 /// About how many bytes of sketches one query asks for.
 const CHUNK_LEN: usize = 1 << 20;
@@ -23,12 +23,14 @@ impl<'a> Source<'a> {
         replica: &'a dyn Replica,
         name: &str,
         held: Option<String>,
+        cancel: &Cancel,
     ) -> Result<Self, Error> {
-        let (mut connection, mut link) = (replica.connect()?, Link::default());
+        let mut connection = replica.connect_until(cancel)?;
+        let mut link = Link::default();
         let open = Query::Open(ViewRequest {
             families: vec![name.to_owned()],
-            for_repair: false,
             held,
+            ..ViewRequest::default()
         });
         let mut opened = next_answer!(link.ask(&mut *connection, vec![open])?, Open)?;
         let family = (opened

@@ -21,7 +21,7 @@ pub(super) struct Applier {
     /// When each side's view was taken.
     clocks: Pair<Stamp>,
     latest: Pair<Stamp>,
-    pace: Pace,
+    pub(super) pace: Pace,
     /// For each family, its position on each side, created ones included.
     pub(super) positions: Vec<Pair<Option<usize>>>,
     pub(super) queue: VecDeque<Planned>,
@@ -116,7 +116,7 @@ impl Applier {
                 .filter(|planned| self.reads(planned, side))
                 .take(self.appetite[side])
                 .take_while(|planned| {
-                    let room = key_bytes < BATCH_KEY_BYTES;
+                    let room = key_bytes < BATCH_KEY_BYTES.min(self.pace.link_bytes);
                     key_bytes += planned.row.key.len();
                     room
                 })

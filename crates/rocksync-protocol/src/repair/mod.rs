@@ -9,7 +9,7 @@ mod pace;
 mod plan;
 
 use crate::exchange::{Agreement, Comparison, Flow, Found, Pair, Queries, Replies, SIDES};
-use crate::wire::Query;
+use crate::wire::{FULL_LEN, Query};
 use crate::{Action, Error, RowReport, Stamp, SyncOptions, SyncReport};
 use apply::Applier;
 use guards::Guards;
@@ -17,6 +17,8 @@ use plan::{Planned, Planner};
 
 /// The most memory that waiting rows may take.
 const MAX_WAITING_BYTES: usize = 32 << 20;
+/// Where no guard needs every row, writing begins once they take as much as this many batches.
+const WAITING_BATCHES: usize = MAX_WAITING_BYTES / FULL_LEN;
 
 pub(crate) struct Repairer {
     pub(crate) comparison: Comparison,
@@ -71,6 +73,10 @@ impl Repairer {
             state: State::Comparing,
             report: SyncReport::default(),
         })
+    }
+
+    pub(crate) fn limit_batches(&mut self, bytes: usize) {
+        self.applier.pace.link_bytes = bytes.clamp(1, FULL_LEN);
     }
 
     pub(crate) fn rows_done(&self) -> u64 {
@@ -138,10 +144,11 @@ impl Repairer {
                 let size = |planned: &Planned| size_of::<Planned>() + planned.row.key.len();
                 *bytes += planned.iter().map(size).sum::<usize>();
                 self.applier.queue.extend(planned);
+                let enough = WAITING_BATCHES * self.applier.pace.link_bytes;
+                if *bytes > enough && !self.guards.need_every_row {
+                    return Some(self.begin_writing());
+                }
                 if *bytes > MAX_WAITING_BYTES {
-                    if !self.guards.need_every_row {
-                        return Some(self.begin_writing());
-                    }
                     self.applier.queue = Default::default();
                     self.pass = Pass::Counting;
                 }

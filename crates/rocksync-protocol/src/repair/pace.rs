@@ -15,6 +15,8 @@ const MAX_CREDIT: Duration = Duration::from_millis(1000 / BATCHES_PER_SECOND);
 pub(super) struct Pace {
     rows_per_second: Option<NonZeroU64>,
     bytes_per_second: Option<NonZeroU64>,
+    /// The most bytes that the links take at a time.
+    pub(super) link_bytes: usize,
     /// When the last batch was paid for.
     paid_until: Instant,
 }
@@ -24,6 +26,7 @@ impl Pace {
         Self {
             rows_per_second: options.rows_per_second.filter(|_| !options.dry_run),
             bytes_per_second: options.bytes_per_second.filter(|_| !options.dry_run),
+            link_bytes: FULL_LEN,
             paid_until: Instant::now(),
         }
     }
@@ -33,7 +36,7 @@ impl Pace {
     }
 
     pub(super) fn batch_bytes(&self) -> usize {
-        batch(self.bytes_per_second, FULL_LEN)
+        batch(self.bytes_per_second, self.link_bytes)
     }
 
     /// How long to wait before writing this much.

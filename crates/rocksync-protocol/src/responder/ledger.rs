@@ -6,21 +6,31 @@ use rocksync_sketch::{Digest, KeyHash, Part, ShardedSketch};
 
 use crate::key_check::KeyCheck;
 use crate::wire::{FULL_LEN, Fetched, Named, Page, PageRow, RowRef, Sought, Standing};
-use crate::{Entry, Error, FamilyView, MAX_KEY_LEN, MAX_VALUE_LEN, Outcome, RowRepair, View};
+use crate::{
+    Cancel, Entry, Error, FamilyView, MAX_KEY_LEN, MAX_VALUE_LEN, Outcome, RowRepair, View,
+};
 
 /// Looking one hash up costs about as much as scanning this many entries.
 const ENTRIES_PER_LOOKUP: u128 = 16;
+/// A scan looks this often at whether it is cancelled.
+const ENTRIES_PER_CHECK: u64 = 256;
 
 pub(super) struct Ledger<'a> {
     view: &'a dyn View,
     at: usize,
     family: &'a FamilyView,
+    pub(super) cancel: &'a Cancel,
 }
 
 impl<'a> Ledger<'a> {
-    pub(super) fn new(view: &'a dyn View, at: usize) -> Option<Self> {
+    pub(super) fn new(view: &'a dyn View, at: usize, cancel: &'a Cancel) -> Option<Self> {
         let family = view.families().get(at)?;
-        Some(Self { view, at, family })
+        Some(Self {
+            view,
+            at,
+            family,
+            cancel,
+        })
     }
 
     pub(super) fn family_name(&self) -> &'a str {
@@ -38,7 +48,25 @@ impl<'a> Ledger<'a> {
         mut visit: impl FnMut(PageRow<'_>) -> ControlFlow<()>,
     ) -> Result<(), Error> {
         let visit = &mut |entry: Entry<'_>| row_of(entry).map_or(Continue(()), &mut visit);
-        (self.view).scan(self.at, (part.first(), &[]), part.last(), visit)
+        self.scan((part.first(), &[]), part.last(), visit)
+    }
+
+    /// [`View::scan`], which fails once the exchange is cancelled.
+    fn scan(
+        &self,
+        from: (KeyHash, &[u8]),
+        last: KeyHash,
+        visit: &mut dyn FnMut(Entry<'_>) -> ControlFlow<()>,
+    ) -> Result<(), Error> {
+        let mut visited = 0u64;
+        self.view.scan(self.at, from, last, &mut |entry| {
+            visited += 1;
+            if visited.is_multiple_of(ENTRIES_PER_CHECK) && self.cancel.is_cancelled() {
+                return Break(());
+            }
+            visit(entry)
+        })?;
+        self.cancel.check()
     }
 
     /// Visits at least the entries that have one of `hashes`, in the cheaper way.
@@ -54,7 +82,7 @@ impl<'a> Ledger<'a> {
         };
         let between = (u128::from(self.kept().digest().rows) * u128::from(last.0 - first.0)) >> 32;
         if between < ENTRIES_PER_LOOKUP * (hashes.len() as u128 - 1) {
-            self.view.scan(self.at, (first, &[]), last, visit)
+            self.scan((first, &[]), last, visit)
         } else {
             self.view.lookup(self.at, &hashes, visit)
         }
@@ -123,7 +151,7 @@ impl<'a> Ledger<'a> {
         if from.0 > last {
             return Ok(page);
         }
-        self.view.scan(self.at, from, last, &mut |entry| {
+        self.scan(from, last, &mut |entry| {
             let Some(row) = row_of(entry) else {
                 return Continue(());
             };

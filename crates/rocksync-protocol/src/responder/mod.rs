@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use crate::parallel::{MAX_THREADS, try_map};
 use crate::wire::{self, Answer, FULL_LEN, Query, broken};
-use crate::{Error, Store};
+use crate::{Cancel, Error, Store};
 use session::Session;
 
 /// A response takes no further answer after this long, so that a slow one is not taken for silence.
@@ -32,6 +32,7 @@ pub enum Access {
 pub struct Responder<S = Arc<dyn Store>> {
     store: S,
     access: Access,
+    cancel: Cancel,
     state: State,
 }
 
@@ -41,14 +42,30 @@ enum State {
     Failed,
 }
 
+impl Responder {
+    /// Whether `request` asks only for the status. That takes no view, so a transport can answer
+    /// it when it has no room for another exchange.
+    pub fn asks_for_status(request: &[u8]) -> bool {
+        wire::frame(&[wire::encode(&Query::Status)]).is_ok_and(|status| status == request)
+    }
+}
+
 impl<S: Store> Responder<S> {
     /// A responder that has no view yet.
     pub fn new(store: S, access: Access) -> Self {
         Self {
             store,
             access,
+            cancel: Cancel::default(),
             state: State::New,
         }
+    }
+
+    /// Stops scanning, and waiting for a view, when `cancel` says so: as when the peer has left.
+    #[must_use]
+    pub fn cancel(mut self, cancel: Cancel) -> Self {
+        self.cancel = cancel;
+        self
     }
 
     /// The response to a request. It blocks while it reads or writes the store.
@@ -65,6 +82,7 @@ impl<S: Store> Responder<S> {
 
     fn answer(&mut self, queries: Vec<Query>) -> Result<Vec<u8>, Error> {
         let _span = tracing::debug_span!("respond", queries = queries.len()).entered();
+        self.cancel.check()?;
         let answers = match <[Query; 1]>::try_from(queries) {
             Ok([query]) => vec![wire::encode(&self.answer_alone(query)?)],
             Err(queries) => self.answer_together(&queries)?,
@@ -78,11 +96,12 @@ impl<S: Store> Responder<S> {
         match (&mut self.state, query) {
             (State::Failed, _) => Err(broken("a request follows an error")),
             (_, Query::Status) => store.status().map(Answer::Status),
-            (State::New, Query::Open(request)) => {
+            (State::New, Query::Open(mut request)) => {
                 if request.for_repair && self.access == Access::ReadOnly {
                     let remedy = "serve it as writable, or repair in the other direction";
                     return Err(Error::ReadOnly(remedy.to_owned()));
                 }
+                request.cancel = self.cancel.clone();
                 let (session, opened) = Session::open(store, request)?;
                 self.state = State::Open(session);
                 Ok(Answer::Open(opened))

@@ -53,9 +53,11 @@ impl Session {
     }
 
     fn ledger(&self, family: usize) -> Result<Ledger<'_>, Error> {
+        let cancel = &self.request.cancel;
+        cancel.check()?;
         let ledger = match family.checked_sub(self.view.families().len()) {
-            None => Ledger::new(&*self.view, family),
-            Some(at) => (self.created.as_deref()).and_then(|view| Ledger::new(view, at)),
+            None => Ledger::new(&*self.view, family, cancel),
+            Some(at) => (self.created.as_deref()).and_then(|view| Ledger::new(view, at, cancel)),
         };
         ledger.ok_or_else(|| broken("a query names a family that is not in the view"))
     }
@@ -136,6 +138,7 @@ impl Session {
         }
         self.second_look = Some(store.view(&ViewRequest {
             families: self.request.families.clone(),
+            cancel: self.request.cancel.clone(),
             ..ViewRequest::default()
         })?);
         Ok(())
@@ -149,7 +152,7 @@ impl Session {
             let before = self.ledger(run[0].family)?;
             let at =
                 (second.families().iter()).position(|family| family.name == before.family_name());
-            let after = match at.and_then(|at| Ledger::new(second, at)) {
+            let after = match at.and_then(|at| Ledger::new(second, at, &self.request.cancel)) {
                 Some(after) => after.standings(run)?,
                 None => vec![None; run.len()],
             };
@@ -181,6 +184,7 @@ impl Session {
             families: names,
             for_repair: true,
             held: None,
+            cancel: self.request.cancel.clone(),
         };
         let view = store.view(&request)?;
         if !(view.families().iter().map(|family| &family.name)).eq(&request.families) {

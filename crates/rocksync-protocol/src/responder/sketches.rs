@@ -11,6 +11,8 @@ use crate::wire::{MAX_SKETCH_BYTES, Page, Shape, broken};
 
 /// How many elements go into a sketch in one call.
 const BATCH_LEN: usize = 1024;
+/// An element can cost a step for each unit of capacity, and a call cannot be cancelled.
+const STEPS_PER_BATCH: usize = 1 << 26;
 
 impl Ledger<'_> {
     pub(super) fn digests(&self, parts: &[Part]) -> Result<Vec<Digest>, Error> {
@@ -84,7 +86,9 @@ impl Ledger<'_> {
         rows: &mut Option<Page>,
     ) -> Result<Vec<u8>, Error> {
         let mut sketch = scheme.empty(params)?;
-        let (mut batch, mut added) = (Vec::with_capacity(BATCH_LEN), Ok(()));
+        let batch_len = (STEPS_PER_BATCH / params.capacity.max(1)).clamp(16, BATCH_LEN);
+        let mut batch = Vec::with_capacity(batch_len);
+        let mut added = Ok(());
         let mut previous = KeyHash(0);
         self.rows(part, |row| {
             rows.take_if(|rows| rows.len() + row.key.len() > MAX_PAGE_LEN);
@@ -92,8 +96,8 @@ impl Ledger<'_> {
                 rows.push(std::mem::replace(&mut previous, row.hash), row);
             }
             batch.push(row.element());
-            if batch.len() == BATCH_LEN {
-                added = sketch.add(&batch);
+            if batch.len() == batch_len {
+                added = self.cancel.check().and_then(|()| Ok(sketch.add(&batch)?));
                 batch.clear();
             }
             if added.is_ok() {

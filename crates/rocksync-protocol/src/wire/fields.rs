@@ -48,8 +48,24 @@ impl Wire for Params {
     }
 }
 
+impl Wire for ViewRequest {
+    fn put(&self, out: &mut Vec<u8>) {
+        self.families.put(out);
+        self.for_repair.put(out);
+        self.held.put(out);
+    }
+
+    fn get(reader: &mut Reader<'_>) -> Result<Self, Error> {
+        Ok(Self {
+            families: reader.get()?,
+            for_repair: reader.get()?,
+            held: reader.get()?,
+            ..Self::default()
+        })
+    }
+}
+
 record! { Digest { rows, sum } }
-record! { ViewRequest { families, for_repair, held } }
 record! { RowRepair { key, value, version } }
 record! { Status { families, lag, queue_bytes, rows_scanned, warnings } }
 record! { FamilyStatus { name, digest, scheme, capacity, readiness } }

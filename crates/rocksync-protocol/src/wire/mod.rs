@@ -94,7 +94,12 @@ impl Error {
 /// A peer's text, made safe to print.
 pub(crate) fn printable(text: &str) -> String {
     const MAX_CHARS: usize = 2000;
+    // The standard library's table, which knows the marks that reorder text too.
+    let is_shown = |c: char| match c.is_ascii() {
+        true => !c.is_control(),
+        false => String::from_iter([' ', c]).escape_debug().count() == 2,
+    };
     (text.chars().take(MAX_CHARS))
-        .map(|c| if c.is_control() { ' ' } else { c })
+        .map(|c| if is_shown(c) { c } else { ' ' })
         .collect()
 }
