@@ -12,6 +12,8 @@ mod roots;
 mod subfields;
 #[cfg(test)]
 mod tests;
+#[cfg(test)]
+mod workloads;
 
 use crate::fields::Field;
 use crate::{Element, Error};

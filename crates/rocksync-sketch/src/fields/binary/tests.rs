@@ -6,7 +6,7 @@ use super::kernel::BLOCK;
 use super::*;
 
 /// The field with each kernel that this processor can run. The last is the portable one.
-fn kernels(bits: u32) -> Vec<BinaryField> {
+pub(super) fn kernels(bits: u32) -> Vec<BinaryField> {
     let modulus = Modulus::new(bits).unwrap();
     let field = |kernel| BinaryField { modulus, kernel };
     Kernel::available().map(field).collect()
@@ -49,6 +49,16 @@ fn assert_finds(field: BinaryField, mut roots: Vec<u64>) {
     let mut found = field.roots(&with_roots(field, &roots)).unwrap();
     found.sort_unstable();
     assert_eq!(found, roots, "{field:?}");
+}
+
+#[test]
+#[cfg(target_arch = "aarch64")]
+fn fields_use_pmull_exactly_where_the_processor_has_it() {
+    let kernel = BinaryField::new(64).unwrap().kernel;
+    assert_eq!(
+        matches!(kernel, Kernel::Pmull(_)),
+        std::arch::is_aarch64_feature_detected!("pmull")
+    );
 }
 
 #[test]

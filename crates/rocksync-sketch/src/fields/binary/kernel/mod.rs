@@ -5,6 +5,8 @@
 
 #![allow(unsafe_code)]
 
+#[cfg(target_arch = "aarch64")]
+mod arm;
 mod lanes;
 mod odd_powers;
 mod polynomials;
@@ -33,6 +35,8 @@ pub(super) enum Kernel {
     Avx2(x86::Avx2),
     #[cfg(target_arch = "x86_64")]
     Pclmul(x86::Pclmul),
+    #[cfg(target_arch = "aarch64")]
+    Pmull(arm::Pmull),
     Portable,
 }
 
@@ -46,6 +50,8 @@ impl Kernel {
             x86::Avx2::detect().map(Self::Avx2),
             #[cfg(target_arch = "x86_64")]
             x86::Pclmul::detect().map(Self::Pclmul),
+            #[cfg(target_arch = "aarch64")]
+            arm::Pmull::detect().map(Self::Pmull),
             Some(Self::Portable),
         ];
         kernels.into_iter().flatten()
@@ -78,6 +84,11 @@ macro_rules! dispatch {
             fn pclmul(lanes: x86::Pclmul, modulus: Modulus, $($arg: $type),*) $(-> $result)? {
                 $module::$name(lanes, modulus, $($arg),*)
             }
+            #[cfg(target_arch = "aarch64")]
+            #[target_feature(enable = "neon,aes")]
+            fn pmull(lanes: arm::Pmull, modulus: Modulus, $($arg: $type),*) $(-> $result)? {
+                $module::$name(lanes, modulus, $($arg),*)
+            }
             #[inline(never)]
             fn portable(modulus: Modulus, $($arg: $type),*) $(-> $result)? {
                 $module::$name(portable::Portable, modulus, $($arg),*)
@@ -92,6 +103,9 @@ macro_rules! dispatch {
                 #[cfg(target_arch = "x86_64")]
                 // SAFETY: as above.
                 Self::Pclmul(lanes) => unsafe { pclmul(lanes, modulus, $($arg),*) },
+                #[cfg(target_arch = "aarch64")]
+                // SAFETY: `lanes` exists only where its features were detected.
+                Self::Pmull(lanes) => unsafe { pmull(lanes, modulus, $($arg),*) },
                 Self::Portable => portable(modulus, $($arg),*),
             }
         }

@@ -5,7 +5,7 @@
 
 use std::arch::x86_64::*;
 
-use super::lanes::Lanes;
+use super::lanes::{Lanes, in_registers};
 use crate::fields::binary::modulus::Modulus;
 
 #[derive(Clone, Copy, Debug)]
@@ -49,17 +49,6 @@ impl Avx512 {
             )
         }
     }
-}
-
-/// Defines methods of [`Lanes`] whose intrinsics touch no memory.
-macro_rules! in_registers {
-    ($(fn $name:ident($($arg:ident: $type:ty),*) -> $result:ty $body:block)*) => {$(
-        #[inline(always)]
-        fn $name(self, $($arg: $type),*) -> $result {
-            // SAFETY: `self` proves that the processor has these instructions.
-            unsafe { $body }
-        }
-    )*};
 }
 
 impl Lanes for Pclmul {
