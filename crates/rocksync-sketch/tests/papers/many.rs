@@ -4,7 +4,9 @@ use itertools::Itertools;
 use rand::Rng;
 use rand::seq::{IteratorRandom, SliceRandom};
 use rocksync_sketch::many::{Difference, DifferenceTree, Encoding, all_pairs};
-use rocksync_sketch::{Bch, Checked, Element, Error, Iblt, Params, Scheme};
+use rocksync_sketch::{
+    Bch, Checked, Element, Error, Iblt, IbltLayout, IbltSketch, Params, Scheme, Sketch,
+};
 
 use crate::{assert_golden, elements, refused, resealed, rng};
 
@@ -98,6 +100,74 @@ fn the_tree_is_minimal_even_where_decodes_often_fail() {
     }
 }
 
+/// The rounds that a difference needs in the two-round layout, where nothing limits them.
+fn rounds_needed(left: &Set, right: &Set, params: Params) -> Option<usize> {
+    let layout = IbltLayout::for_rounds(params, 2).unwrap();
+    let mut sketch = IbltSketch::new(params, layout).unwrap();
+    sketch
+        .add(&(left ^ right).into_iter().collect_vec())
+        .unwrap();
+    sketch.peel(1).ok().map(|peeled| peeled.rounds)
+}
+
+#[test]
+fn under_two_rounds_exactly_the_pairs_that_need_no_more_decode() {
+    let sets = lineage(&mut rng(), 16, 40);
+    let scheme = Iblt::in_rounds(2).unwrap();
+    let params = Params::new(20);
+    let sketches = sets.iter().map(|set| sketch(&scheme, set, params).unwrap());
+    let mut needed = BTreeSet::new();
+    for pair in all_pairs(&sketches.collect_vec()).unwrap() {
+        let left = &sets[pair.left];
+        let right = &sets[pair.right];
+        let rounds = rounds_needed(left, right, params);
+        let in_time = rounds.filter(|&rounds| rounds <= 2);
+        assert_eq!(pair.difference, in_time.map(|_| difference(left, right)));
+        needed.extend(rounds);
+    }
+    assert!(needed.contains(&2) && needed.contains(&3), "{needed:?}");
+}
+
+#[test]
+fn under_two_rounds_the_tree_is_found_at_the_first_capacity_that_connects_the_sets() {
+    let mut rng = rng();
+    let scheme = Iblt::in_rounds(2).unwrap();
+    for _ in 0..30 {
+        let sets = lineage(&mut rng, 6, 60);
+        let connects = |&capacity: &usize| {
+            let mut reached = BTreeSet::from([0]);
+            for (from, to) in (0..6).flat_map(|_| (0..6).cartesian_product(0..6)) {
+                let rounds = || rounds_needed(&sets[from], &sets[to], Params::new(capacity));
+                if reached.contains(&from) && rounds().is_some_and(|rounds| rounds <= 2) {
+                    reached.insert(to);
+                }
+            }
+            reached.len() == 6
+        };
+        let tree = DifferenceTree::find(6, 0, 1..=1 << 12, |set, capacity| {
+            sketch(&scheme, &sets[set], Params::new(capacity))
+        })
+        .unwrap();
+        assert_eq!(tree.weight(), best_order(&sets, |_| 0));
+        let first = (0..=12).map(|doublings| 1 << doublings).find(connects);
+        assert_eq!(Some(tree.capacity), first);
+    }
+}
+
+#[test]
+fn the_tree_is_the_same_on_any_number_of_threads() {
+    let sets = lineage(&mut rng(), 60, 4);
+    let on = |threads| {
+        let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build();
+        pool.unwrap().install(|| Encoding::new(&sets).unwrap())
+    };
+    let expected = on(1);
+    assert_eq!(expected.decode(), sets);
+    for threads in [2, 5, 16] {
+        assert_eq!(on(threads), expected);
+    }
+}
+
 #[test]
 fn what_cannot_be_compared_is_refused() {
     let sets = [1..3, 1..500].map(|range| Set::from_iter(elements(range)));
@@ -110,6 +180,7 @@ fn what_cannot_be_compared_is_refused() {
     assert_eq!(find(&Iblt, 0, 20), Err(too_small));
     assert_eq!(refused(find(&Iblt, 2, 1000)), "root");
     assert_eq!(refused(find(&Bch, 0, 1000)), "scheme");
+    assert_eq!(refused(Encoding::with_scheme(&sets, &Bch)), "scheme");
     let unlike = [4, 8].map(|capacity| sketch(&Iblt, &sets[0], Params::new(capacity)).unwrap());
     assert_eq!(refused(all_pairs(&unlike)), "capacity");
 }
@@ -123,6 +194,8 @@ fn no_order_encodes_in_fewer_elements_and_decoding_restores_the_sets() {
         let encoding = Encoding::from_bytes(&bytes).unwrap();
         assert_eq!(encoding.elements(), best_order(&sets, Set::len));
         assert_eq!(encoding.decode(), sets);
+        let in_two_rounds = Encoding::with_scheme(&sets, &Iblt::in_rounds(2).unwrap());
+        assert_eq!(in_two_rounds.as_ref(), Ok(&encoding));
         for position in 0..=count {
             assert_eq!(encoding.set(position).as_ref(), sets.get(position));
         }

@@ -40,6 +40,15 @@ fn schemes_of_a_given_shape_conform() {
 }
 
 #[test]
+fn schemes_with_a_limit_on_rounds_conform() {
+    for rounds in [1, 2, 5, 64] {
+        for params in [Params::new(1), Params::new(40).with_bits(20)] {
+            check(&Iblt::in_rounds(rounds).unwrap(), params).unwrap();
+        }
+    }
+}
+
+#[test]
 fn each_flaw_is_caught_under_the_promise_that_it_breaks() {
     let params = Params::new(10).with_bits(32);
     check(&Flaw::None, params).unwrap();

@@ -3,7 +3,9 @@
 use std::collections::BTreeSet;
 
 use rand::Rng;
-use rocksync_sketch::{Element, Error, IbltLayout, IbltSketch, Params, Side, Sketch};
+use rocksync_sketch::{
+    Checked, Element, Error, Iblt, IbltLayout, IbltSketch, Params, Registry, Side, Sketch,
+};
 
 use crate::sample::{Sample, rng};
 
@@ -101,6 +103,57 @@ fn a_layout_for_some_rounds_peels_within_them() {
 }
 
 #[test]
+fn a_checked_sketch_decodes_exactly_what_peels_within_its_schemes_rounds() {
+    let rng = &mut rng(5);
+    for limit in 1..=3 {
+        let scheme = Iblt::in_rounds(limit).unwrap();
+        let mut needed = BTreeSet::new();
+        for len in 0..120 {
+            let params = Params::new(20).with_seed(rng.random());
+            let layout = IbltLayout::for_rounds(params, limit).unwrap();
+            let sample = Sample::new(rng, len, 64);
+            let mut sketch = Checked::new(&scheme, params).unwrap();
+            sketch.add(&sample.on(Side::Left)).unwrap();
+            sketch.remove(&sample.on(Side::Right)).unwrap();
+
+            let all = [sample.on(Side::Left), sample.on(Side::Right)].concat();
+            let rounds = plain_rounds(&all, params, layout);
+            let expected = match rounds {
+                Some(rounds) if rounds <= limit => Ok(sample.listed_by("iblt")),
+                _ => Err(Error::TooManyDifferences { capacity: 20 }),
+            };
+            assert_eq!(sketch.decode(), expected, "{rounds:?} of {limit} rounds");
+            let read = Checked::read_as(&scheme, params, &sketch.to_bytes()).unwrap();
+            assert_eq!(read.decode(), expected);
+            needed.extend(rounds);
+        }
+        assert!(needed.contains(&limit) && needed.contains(&(limit + 1)));
+    }
+}
+
+#[test]
+fn the_bytes_of_a_checked_sketch_name_its_rounds() {
+    let params = Params::new(10);
+    let scheme = Iblt::in_rounds(2).unwrap();
+    let mut sketch = Checked::new(&scheme, params).unwrap();
+    let mut registry = Registry::default();
+    assert!(matches!(
+        Checked::read(&registry, &sketch.to_bytes()),
+        Err(Error::UnknownScheme { name, .. }) if name == "iblt-rounds-2"
+    ));
+    registry.register(scheme).unwrap();
+    let read = Checked::read(&registry, &sketch.to_bytes()).unwrap();
+    assert_eq!(sketch.subtract(&read), Ok(()));
+    assert!(matches!(
+        sketch.subtract(&Checked::new(&Iblt, params).unwrap()),
+        Err(Error::Mismatch {
+            setting: "scheme",
+            ..
+        })
+    ));
+}
+
+#[test]
 fn one_round_failing_once_in_n_takes_no_more_than_the_papers_cells() {
     let layout = IbltLayout::for_rounds(Params::new(1 << 16).with_failure_bits(16), 1).unwrap();
     let constant = layout.cells() as f64 / f64::from(16 << 16);
@@ -117,6 +170,7 @@ fn bad_layouts_and_thread_counts_are_refused() {
         assert!(IbltLayout::new(tables, width).is_err());
     }
     assert!(IbltLayout::for_rounds(params, 0).is_err());
+    assert!(Iblt::in_rounds(0).is_err() && Iblt::in_rounds(65).is_err());
     let mut sketch = IbltSketch::new(params, layout).unwrap();
     assert!(sketch.peel(0).is_err() && sketch.peel(257).is_err());
     let other = IbltSketch::new(params, IbltLayout::new(4, 6).unwrap()).unwrap();

@@ -33,26 +33,8 @@
 //! # Ok::<(), rocksync_sketch::Error>(())
 //! ```
 //!
-//! # Where we depart from the paper
-//!
-//! - Zero is not an element, so the universe is 1 to n − 1. No table is larger for that.
-//! - Algorithm 1 takes an element from *any* two cells whose counts differ by one, but {a, b, c}
-//!   and {a, d} give none. As in the proof, one of the two is always the cell that holds everything.
-//! - The counters modulo 4 of theorem 1 assume a set, and misread a difference. So
-//!   [`CountingTable`] is not a scheme, and does not subtract.
-//! - The proof of theorem 2 leaves out an odd count with a sum that is not zero. We treat it as
-//!   the other odd case, and as one element if every cell is empty or holds everything.
-//! - λ(n, k) is printed with its inequality backwards. It is the least m with C(m, k) ≥ n. The
-//!   k-cell form also writes to the cell that holds everything, so it touches k + 1 cells.
-//! - Construction 2 does not list every set. Its proof needs the lower half of a BCH column,
-//!   (x⁵, x⁷), to tell small sets apart alone, and at r = 18 two sets of four have the same table.
-//!   We use the powers of 1/x there, which do, and add a parity bit for each block.
-//! - Construction 3 rests on the same columns, and two sets of four have the same table at r = 6.
-//!   Its triangles would fail even with the repaired columns, as the same pair in each block
-//!   cancels all the way round. We use rings of five blocks, which four pairs cannot go round.
-//!
-//! The parity bits make a cell one or two bits wider than r, but both tables stay within the sizes
-//! of theorems 6 and 7.
+//! As printed, constructions 2 and 3 give some pairs of sets the same table, so ours are repaired.
+//! docs/papers.md lists where we depart from the paper, and why.
 
 mod columns;
 mod counting;

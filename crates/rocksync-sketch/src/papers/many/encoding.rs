@@ -2,7 +2,7 @@ use std::collections::BTreeSet;
 
 use super::{Branch, Difference, DifferenceTree};
 use crate::bytes::envelope::Envelope;
-use crate::{Checked, Element, Error, Iblt, Params};
+use crate::{Checked, Element, Error, Iblt, Params, Scheme};
 
 const ENVELOPE: Envelope = Envelope::new(*b"RSDE", 1);
 const FIRST_CAPACITY: usize = 16;
@@ -28,12 +28,18 @@ impl Encoding {
     ///
     /// It fails only if the sets cannot be connected by differences that fit the largest `iblt`.
     pub fn new(sets: &[BTreeSet<Element>]) -> Result<Self, Error> {
+        Self::with_scheme(sets, &Iblt)
+    }
+
+    /// The same encoding, found with any scheme that tells sides. Under
+    /// [`Iblt::in_rounds(k)`](Iblt::in_rounds), each capacity tried takes k rounds at most.
+    pub fn with_scheme(sets: &[BTreeSet<Element>], scheme: &dyn Scheme) -> Result<Self, Error> {
         let Some(root) = (0..sets.len()).min_by_key(|&set| sets[set].len()) else {
             return Ok(Self::default());
         };
         let elements = |set: usize| sets[set].iter().copied().collect::<Vec<_>>();
         let sketch = |set, capacity| {
-            let mut sketch = Checked::new(&Iblt, Params::new(capacity))?;
+            let mut sketch = Checked::new(scheme, Params::new(capacity))?;
             sketch.add(&elements(set)).map(|()| sketch)
         };
         let tree = DifferenceTree::find(sets.len(), root, FIRST_CAPACITY..=usize::MAX, sketch)?;

@@ -9,15 +9,10 @@
 //! | the minimum spanning tree of differences (theorem 5) | [`DifferenceTree`] |
 //! | the minimum difference encoding (lemma 1) | [`Encoding`] |
 //!
-//! Any scheme that tells sides will do, such as [`Iblt`](crate::Iblt).
+//! Any scheme that tells sides will do. [`Iblt`](crate::Iblt) is small, and
+//! [`Iblt::in_rounds(2)`](crate::Iblt::in_rounds) gives the paper's bounds on rounds.
 //!
-//! # Where we depart from the paper
-//!
-//! - Theorem 5 takes the tree from the pairs that decoded. A pair can decode by luck above the
-//!   capacity while a closer pair fails, and that tree is then not minimal. But differences add up
-//!   along a path, so once the graph is connected we work out every pair's distance, and take the
-//!   tree from those. It is always minimal, and a pair that is already connected needs no decode.
-//! - Lemma 1 says that any set may come first. The first is stored whole, so we take the smallest.
+//! docs/papers.md lists where we depart from the paper, and why.
 
 mod difference;
 mod encoding;

@@ -17,9 +17,9 @@ pub struct Pair {
 
 /// The difference of every pair of sets, decoded in parallel, in order of `left` and then `right`.
 ///
-/// The sketches must share their parameters and a scheme that tells sides.
+/// The sketches must share their parameters and a scheme that tells sides. Under
+/// [`Iblt::in_rounds`](crate::Iblt::in_rounds), no pair takes more than that many rounds.
 pub fn all_pairs(sketches: &[Checked]) -> Result<Vec<Pair>, Error> {
-    let positions: Vec<_> = positions(sketches.len()).collect();
     let pair = |(left, right): (usize, usize)| {
         Ok(Pair {
             left,
@@ -27,9 +27,14 @@ pub fn all_pairs(sketches: &[Checked]) -> Result<Vec<Pair>, Error> {
             difference: Difference::between(&sketches[left], &sketches[right])?,
         })
     };
-    positions.into_par_iter().map(pair).collect()
+    positions(sketches.len()).map(pair).collect()
 }
 
-pub(super) fn positions(sets: usize) -> impl Iterator<Item = (usize, usize)> {
-    (0..sets).flat_map(move |left| (left + 1..sets).map(move |right| (left, right)))
+pub(super) fn positions(sets: usize) -> impl ParallelIterator<Item = (usize, usize)> {
+    let with_later = move |left| {
+        (left + 1..sets)
+            .into_par_iter()
+            .map(move |right| (left, right))
+    };
+    (0..sets).into_par_iter().flat_map(with_later)
 }

@@ -1,5 +1,8 @@
 use std::collections::HashMap;
 use std::ops::RangeInclusive;
+use std::sync::{Mutex, PoisonError};
+
+use rayon::prelude::*;
 
 use super::{Difference, minimum_spanning_tree, pairs};
 use crate::{Checked, Element, Error, Side};
@@ -33,6 +36,9 @@ impl DifferenceTree {
     /// `sketch(set, capacity)` is called once for each set and each capacity tried, and the sets
     /// must not change meanwhile. If the last of `capacities` is not enough, the error is
     /// [`Error::TooManyDifferences`].
+    ///
+    /// The pairs of one capacity are decoded in parallel. So under
+    /// [`Iblt::in_rounds(k)`](crate::Iblt::in_rounds), each capacity tried takes k rounds at most.
     pub fn find<E: From<Error>>(
         sets: usize,
         root: usize,
@@ -88,27 +94,43 @@ impl Forest {
         }
     }
 
+    /// Links the sets that these sketches can connect. Which links it keeps depends on the order in
+    /// which threads finish, but which sets they connect does not.
     fn grow(&mut self, sketches: &[Checked]) -> Result<(), Error> {
-        for (from, to) in pairs::positions(sketches.len()) {
-            let (kept, dropped) = (self.labels[from], self.labels[to]);
-            if kept == dropped {
-                continue;
+        let shared = Mutex::new(self);
+        let forest = || shared.lock().unwrap_or_else(PoisonError::into_inner);
+        pairs::positions(sketches.len()).try_for_each(|(from, to)| {
+            if forest().connects(from, to) {
+                return Ok(());
             }
-            let Some(difference) = Difference::between(&sketches[from], &sketches[to])? else {
-                continue;
-            };
-            for label in self.labels.iter_mut().filter(|label| **label == dropped) {
-                *label = kept;
+            if let Some(difference) = Difference::between(&sketches[from], &sketches[to])? {
+                forest().link(Branch {
+                    from,
+                    to,
+                    difference,
+                });
             }
-            self.touching[from].push(self.links.len());
-            self.touching[to].push(self.links.len());
-            self.links.push(Branch {
-                from,
-                to,
-                difference,
-            });
+            Ok(())
+        })
+    }
+
+    fn connects(&self, a: usize, b: usize) -> bool {
+        self.labels[a] == self.labels[b]
+    }
+
+    /// Adds a link, unless it would close a cycle.
+    fn link(&mut self, link: Branch) {
+        if self.connects(link.from, link.to) {
+            return;
         }
-        Ok(())
+        let kept = self.labels[link.from];
+        let dropped = self.labels[link.to];
+        for label in self.labels.iter_mut().filter(|label| **label == dropped) {
+            *label = kept;
+        }
+        self.touching[link.from].push(self.links.len());
+        self.touching[link.to].push(self.links.len());
+        self.links.push(link);
     }
 
     fn lightest_tree(&self, root: usize) -> Vec<Branch> {

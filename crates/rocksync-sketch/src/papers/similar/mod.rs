@@ -33,20 +33,11 @@
 //! in a field as wide as a record, of id^k · b · record, where the weights b of up to h records
 //! never cancel. With the offsets taken out, that is a Vandermonde system in the centers.
 //!
-//! # Where we depart from the paper
+//! A 128-bit digest confirms each list, so a decode is exact or
+//! [`Error::OutsidePromise`](crate::Error::OutsidePromise). The digest is an XOR of public hashes:
+//! it guards against chance, not against someone who chooses the records.
 //!
-//! - Its (t, h, ℓ) scheme sends t² records, so it beats a general scheme only if t < h. But the
-//!   first part already tells which records share a block, which leaves just t unknowns. We send t
-//!   records, and need no rank-metric decoder. With t = 1 and no id, this is its (1, h, ℓ) scheme.
-//! - Its first part for t > 1 is 2·t·h symbols of a code over a field of sums of ids. A BCH sketch
-//!   of whole tags says the same in t·h.
-//! - Its second part leaves out the bits that a tag already fixes. We keep them, for one tag more a
-//!   block, rather than invert an n × n matrix.
-//! - It needs GF(2^n) for any n, with a chain of subfields. We use the next field whose modulus is
-//!   1 + z + ... + z^(p−1), which is a few bits wider, and need no subfield.
-//! - It does not notice input outside the promise. We add a 128-bit digest, so a decode is exact or
-//!   [`Error::OutsidePromise`](crate::Error::OutsidePromise). The digest is an XOR of public
-//!   hashes: it guards against chance, not against someone who chooses the records.
+//! docs/papers.md lists where we depart from the paper, and why.
 
 mod code;
 mod promise;

@@ -7,6 +7,10 @@ use crate::{Error, Params};
 const MAX_TABLES: usize = 64;
 const MAX_ROUNDS: usize = 64;
 
+pub(super) fn check_rounds(rounds: usize) -> Result<(), Error> {
+    check_range("rounds", rounds, 1..=MAX_ROUNDS)
+}
+
 /// The shape of an `iblt`: how many subtables, and how many cells in each.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct IbltLayout {
@@ -53,7 +57,7 @@ impl IbltLayout {
     /// meets the failure probability, and add subtables for as long as that saves cells.
     pub fn for_rounds(params: Params, rounds: usize) -> Result<Self, Error> {
         sizing::check(params)?;
-        check_range("rounds", rounds, 1..=MAX_ROUNDS)?;
+        check_rounds(rounds)?;
         let log = params.capacity.next_power_of_two().ilog2() as usize;
         let reaches_log = |tables: &usize| tables.saturating_pow(rounds.max(2) as u32 - 1) >= log;
         let tables = (3..log).find(reaches_log).unwrap_or(log.max(3));

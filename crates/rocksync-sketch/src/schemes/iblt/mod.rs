@@ -1,6 +1,7 @@
 //! The invertible Bloom lookup table, split into one subtable for each hash function.
 
 mod cell;
+mod in_rounds;
 mod layout;
 mod parallel;
 mod table;
@@ -18,12 +19,33 @@ const NAME: &str = "iblt";
 /// (Goodrich, Kitagawa and Mitzenmacher), without the value sum, since an element has no value.
 /// A decode within the capacity succeeds but for the failure probability, and tells sides.
 /// An update touches one cell in each of 3 to 10 subtables, and a decode takes linear time.
+/// [`Iblt::in_rounds`] bounds the rounds of a decode.
 /// [`IbltSketch`] has other layouts, and peels in rounds on several threads.
 ///
 /// Its bytes are the cells, subtable by subtable. A cell is a count modulo 256, a key sum in as few
 /// bytes as hold an element, and a hash sum of 4 bytes, or up to 7 beyond 24 failure bits.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Iblt;
+
+impl Iblt {
+    /// The scheme `iblt-rounds-K`, whose decodes stop after K = 1 to 64 rounds of peeling.
+    ///
+    /// Its layout is [`IbltLayout::for_rounds`], so a difference within the capacity needs no more
+    /// rounds but for the failure probability. One that does is [`Error::TooManyDifferences`].
+    /// It is not in the default registry: add it to one before that reads its sketches.
+    ///
+    /// ```
+    /// use rocksync_sketch::{Checked, Element, Iblt, Params};
+    ///
+    /// let mut sketch = Checked::new(&Iblt::in_rounds(2)?, Params::new(1000))?;
+    /// sketch.add(&(1..=1000).map(Element::new).collect::<Result<Vec<_>, _>>()?)?;
+    /// assert_eq!(sketch.decode()?.len(), 1000);
+    /// # Ok::<(), rocksync_sketch::Error>(())
+    /// ```
+    pub fn in_rounds(rounds: usize) -> Result<impl Scheme + Clone, Error> {
+        in_rounds::InRounds::new(rounds)
+    }
+}
 
 impl Scheme for Iblt {
     fn name(&self) -> &str {

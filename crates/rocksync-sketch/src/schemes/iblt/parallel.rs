@@ -49,7 +49,7 @@ struct Finds {
 }
 
 /// Peels in blocks enough for `threads`. Above one they run on the current rayon pool.
-/// `None` if cells are left over.
+/// `None` if cells are left over, or the sketch allows too few rounds.
 pub(super) fn peel(sketch: &IbltSketch, threads: usize) -> Option<Peeled> {
     let block_len = sketch.cells.len().div_ceil(
         (2 * threads)
@@ -68,7 +68,7 @@ pub(super) fn peel(sketch: &IbltSketch, threads: usize) -> Option<Peeled> {
     let mut finds: Vec<Finds> = (0..blocks.len()).map(new_finds).collect();
 
     let (mut rounds, mut peeled) = (0, 0);
-    loop {
+    while rounds < sketch.most_rounds() {
         let singles: usize = blocks.iter().map(|block| block.singles.len()).sum();
         let share = threads > 1 && singles >= FEWEST_TO_SHARE;
         all(&mut finds, share, |block, finds| {

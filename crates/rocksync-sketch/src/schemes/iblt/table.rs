@@ -1,9 +1,10 @@
 use super::cell::{Cell, Format};
+use super::in_rounds::InRounds;
 use super::{IbltLayout, NAME, Peeled, parallel};
 use crate::error::check_range;
 use crate::mix::Mixer;
 use crate::schemes::sizing;
-use crate::{Decoded, Element, Error, Params, Side, Sketch};
+use crate::{Decoded, Element, Error, Params, Scheme, Side, Sketch};
 
 const MAX_THREADS: usize = 256;
 /// From this many cells up, a decode is faster in rounds on all cores than cell by cell on one.
@@ -32,6 +33,8 @@ pub struct IbltSketch {
     pub(super) mixer: Mixer,
     /// One subtable after another.
     pub(super) cells: Vec<Cell>,
+    /// Its scheme, if that limits the rounds of a peel.
+    limit: Option<InRounds>,
 }
 
 impl IbltSketch {
@@ -69,6 +72,17 @@ impl IbltSketch {
         peeled.ok_or(self.overfull())
     }
 
+    pub(super) fn limited_by(self, scheme: InRounds) -> Self {
+        Self {
+            limit: Some(scheme),
+            ..self
+        }
+    }
+
+    pub(super) fn most_rounds(&self) -> usize {
+        self.limit.as_ref().map_or(usize::MAX, |limit| limit.rounds)
+    }
+
     fn overfull(&self) -> Error {
         Error::TooManyDifferences {
             capacity: self.params.capacity,
@@ -82,6 +96,7 @@ impl IbltSketch {
             format: Format::new(params),
             mixer: Mixer::new(params.seed),
             cells,
+            limit: None,
         }
     }
 
@@ -154,7 +169,7 @@ impl IbltSketch {
 
 impl Sketch for IbltSketch {
     fn scheme(&self) -> &str {
-        NAME
+        self.limit.as_ref().map_or(NAME, Scheme::name)
     }
 
     fn params(&self) -> Params {
@@ -178,10 +193,15 @@ impl Sketch for IbltSketch {
     }
 
     fn decode(&self) -> Result<Vec<Decoded>, Error> {
-        let list = match self.cells.len() {
-            ..FEWEST_CELLS_IN_PARALLEL => self.peel_in_turn(),
-            ..FEWEST_CELLS_IN_ROUNDS if rayon::current_num_threads() == 1 => self.peel_in_turn(),
-            _ => parallel::peel(self, rayon::current_num_threads()).map(|peeled| peeled.elements),
+        let threads = match self.cells.len() {
+            ..FEWEST_CELLS_IN_PARALLEL => 1,
+            _ => rayon::current_num_threads(),
+        };
+        let gains_by_rounds = threads > 1 || self.cells.len() >= FEWEST_CELLS_IN_ROUNDS;
+        let list = if gains_by_rounds || self.limit.is_some() {
+            parallel::peel(self, threads).map(|peeled| peeled.elements)
+        } else {
+            self.peel_in_turn()
         };
         list.ok_or(self.overfull())
     }
