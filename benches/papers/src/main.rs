@@ -19,18 +19,23 @@ use rand_chacha::ChaCha8Rng;
 
 use claim::Claim;
 
-/// Measures the claims of one topic, with no randomness but what it is given.
-type Measure = fn(&mut ChaCha8Rng) -> Result<Vec<Claim>>;
+/// What a topic measures, with no randomness but what it is given.
+#[derive(Clone, Copy)]
+enum Measure {
+    Claims(fn(&mut ChaCha8Rng) -> Result<Vec<Claim>>),
+    /// A sentence with a figure that no paper claims, so that it neither holds nor fails.
+    Figure(fn(&mut ChaCha8Rng) -> Result<String>),
+}
 
 const TOPICS: &[(&str, Measure)] = &[
-    ("xor", peeling::xor::claims),
-    ("stash", peeling::stash::claims),
-    ("overfull", peeling::overfull::claims),
-    ("rounds", peeling::rounds::claims),
-    ("threads", peeling::speed::claims),
-    ("many", many::claims),
-    ("listing", listing::claims),
-    ("similar", similar::claims),
+    ("xor", Measure::Claims(peeling::xor::claims)),
+    ("stash", Measure::Claims(peeling::stash::claims)),
+    ("overfull", Measure::Claims(peeling::overfull::claims)),
+    ("rounds", Measure::Claims(peeling::rounds::claims)),
+    ("threads", Measure::Figure(peeling::speed::figure)),
+    ("many", Measure::Claims(many::claims)),
+    ("listing", Measure::Claims(listing::claims)),
+    ("similar", Measure::Claims(similar::claims)),
 ];
 
 /// Reproduces the papers' claims, and prints each paper's figure beside ours.
@@ -66,13 +71,19 @@ fn run(args: &Args) -> Result<usize> {
             continue;
         }
         // A fresh generator, so that a topic gives the same figures alone as among the others.
-        let claims = measure(&mut ChaCha8Rng::seed_from_u64(args.seed))
-            .with_context(|| format!("cannot measure {name}"))?;
+        let rng = &mut ChaCha8Rng::seed_from_u64(args.seed);
+        let trouble = || format!("cannot measure {name}");
         writeln!(out, "### {name}\n")?;
-        claim::write_table(&mut out, &claims)?;
+        match measure {
+            Measure::Figure(figure) => writeln!(out, "{}", figure(rng).with_context(trouble)?)?,
+            Measure::Claims(claims) => {
+                let claims = claims(rng).with_context(trouble)?;
+                claim::write_table(&mut out, &claims)?;
+                total += claims.len();
+                failed += claims.iter().filter(|claim| !claim.holds).count();
+            }
+        }
         writeln!(out)?;
-        total += claims.len();
-        failed += claims.iter().filter(|claim| !claim.holds).count();
     }
     let held = total - failed;
     writeln!(out, "{held} of {total} claims hold (seed {}).", args.seed)?;

@@ -9,7 +9,9 @@ use rand::Rng;
 use rand::seq::IteratorRandom;
 use rand_chacha::ChaCha8Rng;
 use rocksync_sketch::many::{DifferenceTree, Encoding, all_pairs};
-use rocksync_sketch::{Checked, Element, Error, Iblt, Params};
+use rocksync_sketch::{
+    Checked, Element, Error, Iblt, IbltLayout, IbltSketch, Params, Scheme, Sketch,
+};
 
 use crate::claim::Claim;
 
@@ -17,6 +19,9 @@ const SETS: usize = 24;
 const SET_SIZE: usize = 10_000;
 /// The most elements that a set swaps with its parent's.
 const SWAPS: usize = 100;
+const FIRST_CAPACITY: usize = 8;
+/// The rounds of peeling in theorems 4 and 5.
+const ROUNDS: usize = 2;
 
 type Set = BTreeSet<Element>;
 
@@ -29,11 +34,16 @@ pub(crate) fn claims(rng: &mut ChaCha8Rng) -> Result<Vec<Claim>> {
         .sorted()
         .collect();
     let largest = edges.last().map_or(1, |edge| edge.0);
-    let weight = kruskal(&edges);
+    let tree_edges = kruskal(&edges);
+    let weight = tree_edges.iter().sum();
+    // The sets are connected by the edges up to this weight.
+    let bottleneck = tree_edges.last().copied().unwrap_or(1);
+    let scheme = &Iblt::in_rounds(ROUNDS)?;
     Ok(vec![
-        pairs(&sets, largest)?,
-        tree(&sets, weight)?,
-        encoding(&sets, weight)?,
+        pairs(scheme, &sets, largest)?,
+        rounds_of_pairs(&sets, largest)?,
+        tree(scheme, &sets, weight, bottleneck)?,
+        encoding(scheme, &sets, weight)?,
     ])
 }
 
@@ -52,28 +62,35 @@ fn lineage(rng: &mut ChaCha8Rng) -> Vec<Set> {
     sets
 }
 
-/// The weight of a minimum spanning tree, from edges in ascending order.
-fn kruskal(edges: &[(usize, usize, usize)]) -> usize {
+/// The weights in a minimum spanning tree, from edges in ascending order.
+fn kruskal(edges: &[(usize, usize, usize)]) -> Vec<usize> {
     let mut component: [usize; SETS] = std::array::from_fn(|set| set);
-    let mut total = 0;
+    let mut weights = Vec::new();
     for &(weight, a, b) in edges {
         let (a, b) = (component[a], component[b]);
         if a != b {
             component = component.map(|c| if c == a { b } else { c });
-            total += weight;
+            weights.push(weight);
         }
     }
-    total
+    weights
 }
 
-fn sketch(set: &Set, capacity: usize) -> Result<Checked, Error> {
-    let mut sketch = Checked::new(&Iblt, Params::new(capacity).with_failure_bits(20))?;
+fn params(capacity: usize) -> Params {
+    Params::new(capacity).with_failure_bits(20)
+}
+
+fn sketch(scheme: &dyn Scheme, set: &Set, capacity: usize) -> Result<Checked, Error> {
+    let mut sketch = Checked::new(scheme, params(capacity))?;
     sketch.add(&set.iter().copied().collect_vec())?;
     Ok(sketch)
 }
 
-fn pairs(sets: &[Set], capacity: usize) -> Result<Claim> {
-    let sketches: Vec<_> = sets.iter().map(|set| sketch(set, capacity)).try_collect()?;
+fn pairs(scheme: &dyn Scheme, sets: &[Set], capacity: usize) -> Result<Claim> {
+    let sketches: Vec<_> = sets
+        .iter()
+        .map(|set| sketch(scheme, set, capacity))
+        .try_collect()?;
     let exact = all_pairs(&sketches)?.into_iter().filter(|pair| {
         let (left, right) = (&sets[pair.left], &sets[pair.right]);
         pair.difference.as_ref().is_some_and(|found| {
@@ -90,26 +107,61 @@ fn pairs(sets: &[Set], capacity: usize) -> Result<Claim> {
     })
 }
 
-fn tree(sets: &[Set], weight: usize) -> Result<Claim> {
-    let mut asked = Vec::new();
-    let tree = DifferenceTree::find(SETS, 0, 8..=SET_SIZE, |set, capacity| {
-        asked.push(capacity);
-        sketch(&sets[set], capacity)
-    })?;
-    let (sketches, capacities) = (asked.len(), asked.iter().unique().count());
+/// Peels with no limit, to count the rounds that the pairs need.
+fn rounds_of_pairs(sets: &[Set], capacity: usize) -> Result<Claim> {
+    let params = params(capacity);
+    let most_rounds = |layout| {
+        let mut most = 0;
+        for (left, right) in sets.iter().tuple_combinations() {
+            let mut sketch = IbltSketch::new(params, layout)?;
+            sketch.add(&left.difference(right).copied().collect_vec())?;
+            sketch.remove(&right.difference(left).copied().collect_vec())?;
+            most = most.max(sketch.peel(1)?.rounds);
+        }
+        Ok::<_, Error>(most)
+    };
+    let bounded = IbltLayout::for_rounds(params, ROUNDS)?;
+    let smallest = IbltLayout::smallest(params)?;
+    let rounds = most_rounds(bounded)?;
     Ok(Claim {
-        statement: "theorem 5: doubling finds the minimum spanning tree".to_owned(),
-        paper: format!("weight {weight}, by brute force"),
+        statement: "theorem 4: the rounds of the slowest pair".to_owned(),
+        paper: format!("at most {ROUNDS}"),
         ours: format!(
-            "weight {}; {sketches} sketches at {capacities} capacities",
-            tree.weight()
+            "{rounds} in {} cells; `iblt` takes {} in {}",
+            bounded.cells(),
+            most_rounds(smallest)?,
+            smallest.cells()
         ),
-        holds: tree.weight() == weight && sketches == SETS * capacities,
+        holds: rounds <= ROUNDS,
     })
 }
 
-fn encoding(sets: &[Set], weight: usize) -> Result<Claim> {
-    let encoding = Encoding::new(sets)?;
+fn tree(scheme: &dyn Scheme, sets: &[Set], weight: usize, bottleneck: usize) -> Result<Claim> {
+    let mut asked = Vec::new();
+    let tree = DifferenceTree::find(SETS, 0, FIRST_CAPACITY..=SET_SIZE, |set, capacity| {
+        asked.push(capacity);
+        sketch(scheme, &sets[set], capacity)
+    })?;
+    let (sketches, capacities) = (asked.len(), asked.iter().unique().count());
+    let doublings = bottleneck
+        .div_ceil(FIRST_CAPACITY)
+        .next_power_of_two()
+        .ilog2();
+    let bound = ROUNDS * (doublings as usize + 1);
+    let rounds = ROUNDS * capacities;
+    Ok(Claim {
+        statement: "theorem 5: doubling finds the minimum spanning tree".to_owned(),
+        paper: format!("weight {weight}, by brute force; {bound} rounds"),
+        ours: format!(
+            "weight {}; {sketches} sketches at {capacities} capacities, {rounds} rounds",
+            tree.weight()
+        ),
+        holds: tree.weight() == weight && sketches == SETS * capacities && rounds <= bound,
+    })
+}
+
+fn encoding(scheme: &dyn Scheme, sets: &[Set], weight: usize) -> Result<Claim> {
+    let encoding = Encoding::with_scheme(sets, scheme)?;
     let restored = Encoding::from_bytes(&encoding.to_bytes())?.decode() == sets;
     Ok(Claim {
         statement: "lemma 1: the encoding is one set and that tree".to_owned(),

@@ -7,13 +7,11 @@ use rand_chacha::ChaCha8Rng;
 use rocksync_sketch::{IbltLayout, IbltSketch, Params};
 
 use super::sample::Sample;
-use crate::claim::Claim;
 
 const ELEMENTS: usize = 1_000_000;
 const REPEATS: usize = 15;
-const TARGET: f64 = 1.5;
 
-pub(crate) fn claims(rng: &mut ChaCha8Rng) -> Result<Vec<Claim>> {
+pub(crate) fn figure(rng: &mut ChaCha8Rng) -> Result<String> {
     let params = Params::new(ELEMENTS);
     let sample = Sample::new(rng, ELEMENTS, 64);
     let mut sketch = IbltSketch::new(params, IbltLayout::smallest(params)?)?;
@@ -36,12 +34,9 @@ pub(crate) fn claims(rng: &mut ChaCha8Rng) -> Result<Vec<Claim>> {
     }
     // Another program takes more from two threads than from one, so each is judged by its best.
     let [one, two] = times.map(|times| times.into_iter().fold(f64::INFINITY, f64::min));
-    Ok(vec![Claim {
-        statement: format!(
-            "two threads against one: a million elements, {rounds} rounds, best of {REPEATS}"
-        ),
-        paper: format!("no figure; we ask {TARGET}x"),
-        ours: format!("{:.2}x: {two:.0} ms against {one:.0} ms", one / two),
-        holds: one / two >= TARGET,
-    }])
+    Ok(format!(
+        "Two threads peel a million elements, in {rounds} rounds, {:.2} times as fast as one: \
+         {two:.0} ms against {one:.0} ms, each the best of {REPEATS}.",
+        one / two
+    ))
 }
