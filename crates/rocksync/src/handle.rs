@@ -148,7 +148,8 @@ impl Handle {
                 .narrowed(&request.families));
         }
         let deadline = timeout.and_then(|timeout| Instant::now().checked_add(timeout));
-        self.shared.ask(|reply| Request::View {
+        let cancel = request.cancel.clone();
+        self.shared.ask_until(&cancel, |reply| Request::View {
             request,
             deadline,
             reply,
@@ -182,6 +183,10 @@ impl Store for Handle {
             ))),
         }
     }
+
+    fn database_label(&self) -> Option<String> {
+        Some(self.shared.path.display().to_string())
+    }
 }
 
 impl fmt::Debug for Handle {
@@ -208,6 +213,10 @@ macro_rules! store_through_handle {
 
             fn create_family(&self, name: &str) -> Result<(), rocksync_protocol::Error> {
                 self.handle().create_family(name)
+            }
+
+            fn database_label(&self) -> Option<String> {
+                self.handle().database_label()
             }
         }
     };

@@ -5,11 +5,12 @@ use std::path::PathBuf;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
 use crossbeam::channel::{self, Receiver, Sender};
 use parking_lot::Mutex;
-use rocksync_protocol::{Error, FamilyStatus, Stamp, Status};
+use rocksync_protocol::{Cancel, Error, FamilyStatus, Stamp, Status};
 
 use crate::database::{Database, Snapshot};
 use crate::directory::{Secondary, Writable};
@@ -23,6 +24,8 @@ use crate::plugin::{Plan, check_options};
 use crate::updater::{Command, Reply, Request};
 use crate::view::Pins;
 use crate::{Config, Layout, OpenError};
+
+const CANCEL_POLL: Duration = Duration::from_millis(50);
 
 /// How rocksync came by the database. `found` is what its files were just before it was opened.
 pub(crate) enum Mode {
@@ -149,9 +152,25 @@ impl Shared {
 
     /// Makes a request of the updater, and waits for the answer.
     pub(crate) fn ask<T>(&self, request: impl FnOnce(Reply<T>) -> Request) -> Result<T, Error> {
+        self.ask_until(&Cancel::default(), request)
+    }
+
+    /// The same, for a caller who may leave.
+    pub(crate) fn ask_until<T>(
+        &self,
+        cancel: &Cancel,
+        request: impl FnOnce(Reply<T>) -> Request,
+    ) -> Result<T, Error> {
         let (reply, answer) = channel::bounded(1);
         self.send(Command::Request(request(reply)));
-        answer.recv().unwrap_or_else(|_| Err(closed()))
+        loop {
+            match answer.recv_timeout(CANCEL_POLL) {
+                Ok(answer) => return answer,
+                Err(error) if error.is_disconnected() => return Err(closed()),
+                Err(_) if cancel.is_cancelled() => return Err(Error::Cancelled),
+                Err(_) => {}
+            }
+        }
     }
 
     /// The number that the next cut will have.

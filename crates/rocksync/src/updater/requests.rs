@@ -95,6 +95,7 @@ impl Keeper {
     pub(super) fn serve(&mut self, waiting: &mut Waiting) -> Result<bool, Trouble> {
         let is_current = self.at.as_ref().is_some_and(|at| at.cut >= waiting.cut);
         match &waiting.request {
+            Request::View { request, .. } if request.cancel.is_cancelled() => {}
             Request::View {
                 request,
                 deadline,
