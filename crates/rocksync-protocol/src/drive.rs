@@ -90,8 +90,10 @@ fn drive(
     let mut left = left.connect_until(cancel)?;
     let mut right = right.connect_until(cancel)?;
     let mut counted_bytes = 0;
+    // However fast the link proves, a repair's batches grow only as earlier ones are written.
+    let mut earned_len = left.batch_len().min(right.batch_len());
     loop {
-        exchange.limit_batches(left.batch_len().min(right.batch_len()));
+        exchange.limit_batches(earned_len.min(left.batch_len()).min(right.batch_len()));
         match exchange.step()? {
             Step::Send {
                 left: to_left,
@@ -121,7 +123,10 @@ fn drive(
                 }
             }
             Step::Differences(rows) => rows.into_iter().for_each(&mut *on_difference),
-            Step::Repairs(rows) => rows.into_iter().for_each(&mut *on_repair),
+            Step::Repairs(rows) => {
+                earned_len = earned_len.saturating_mul(2);
+                rows.into_iter().for_each(&mut *on_repair);
+            }
             Step::Done(report) => {
                 record(&report, counters);
                 return Ok(report);
