@@ -39,6 +39,16 @@ pub(crate) fn kind_name(kind: ErrorKind) -> &'static str {
     name_and_code(kind).0
 }
 
+/// The kind that has this name. One from a later version is taken for the store's trouble.
+pub(crate) fn kind_named(name: &[u8]) -> ErrorKind {
+    let row = KINDS.iter().find(|row| row.1.as_bytes() == name);
+    row.map_or(ErrorKind::Store, |row| row.0)
+}
+
+pub(crate) fn kind_names() -> impl Iterator<Item = &'static str> {
+    KINDS.iter().map(|row| row.1)
+}
+
 pub(crate) fn to_status(error: &Error) -> Status {
     let (name, code) = name_and_code(error.kind());
     let mut status = Status::new(code, printable(&error.to_string()));
@@ -50,8 +60,7 @@ pub(crate) fn to_status(error: &Error) -> Status {
 /// The kind of error, if a rocksync server made the status.
 pub(crate) fn kind_of(status: &Status) -> Option<ErrorKind> {
     let name = status.metadata().get(KIND_TRAILER)?;
-    let row = KINDS.iter().find(|row| name == row.1);
-    Some(row.map_or(ErrorKind::Store, |row| row.0))
+    Some(kind_named(name.as_bytes()))
 }
 
 /// Whether tonic made the status here, of a broken connection, and no peer sent it.
@@ -69,7 +78,15 @@ pub(crate) fn error(kind: ErrorKind, message: impl Into<String>) -> Error {
 
 /// Text from a peer, cut short and with nothing in it that could steer a terminal.
 pub(crate) fn printable(text: &str) -> String {
-    let replace = |c: char| if c.is_control() { '\u{fffd}' } else { c };
+    // Debug escapes what is not printable, and a combining mark only if it comes first.
+    let is_escaped = |c: char| !c.is_ascii() && format!(" {c}").escape_debug().count() > 2;
+    let replace = |c: char| {
+        if c.is_control() || is_escaped(c) {
+            '\u{fffd}'
+        } else {
+            c
+        }
+    };
     text.chars().take(MAX_MESSAGE_CHARS).map(replace).collect()
 }
 
@@ -84,6 +101,7 @@ mod tests {
             assert_eq!(kind_of(&status), Some(kind));
             assert!(status.message().len() < 2000 && !status.message().contains('\x1b'));
         }
+        assert_eq!(printable("é\u{202e}e\u{301}"), "é\u{fffd}e\u{301}");
         assert_eq!(kind_of(&Status::unavailable("from a proxy")), None);
     }
 }

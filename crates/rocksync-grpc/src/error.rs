@@ -1,10 +1,10 @@
 use std::io;
 use std::net::SocketAddr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 /// The longest time that a setting may hold. It keeps sums of instants from overflowing.
-const LONGEST: Duration = Duration::from_secs(365 * 24 * 3600);
+pub(crate) const LONGEST: Duration = Duration::from_secs(365 * 24 * 3600);
 
 /// Why a server, a client or a job could not be set up. No message holds a secret.
 ///
@@ -28,7 +28,7 @@ pub enum SetupError {
         /// What is wrong with it, and the remedy.
         problem: &'static str,
     },
-    /// A token, certificate or key file cannot be used.
+    /// A token, certificate, key or pause file cannot be used.
     #[error("cannot use {}: {problem}", path.display())]
     File {
         /// The file.
@@ -73,12 +73,11 @@ pub enum SetupError {
 }
 
 impl SetupError {
-    pub(crate) fn bad_identity(error: &tonic::transport::Error) -> Self {
-        Self::Tls(format!(
-            "{}; check that each key belongs to its certificate, and that there is an authority \
-             to trust",
-            root_cause(error)
-        ))
+    pub(crate) fn file(path: &Path, problem: impl ToString) -> Self {
+        Self::File {
+            path: path.into(),
+            problem: problem.to_string(),
+        }
     }
 
     pub(crate) fn check_time(name: &'static str, time: Duration) -> Result<(), Self> {

@@ -27,9 +27,14 @@ mod codes;
 mod credentials;
 mod error;
 mod job;
+mod meter;
 pub mod nonblocking;
 mod runtime;
 mod server;
+mod signals;
+mod status;
+mod telemetry;
+mod tls;
 
 #[allow(dead_code, unreachable_pub, clippy::all)]
 mod proto {
@@ -39,8 +44,12 @@ mod proto {
 pub use client::{Client, ClientConfig};
 pub use credentials::{Authority, Identity, Token};
 pub use error::SetupError;
-pub use job::{Job, JobConfig, Peer, PeerStatus, Task};
-pub use server::{Server, ServerBuilder, Service, ServiceConfig};
+pub use job::{
+    Attempt, AttemptOutcome, Job, JobConfig, JobStatus, Peer, PeerStatus, Steering, Task,
+    Uncompared, Windows,
+};
+pub use server::{ListenerConfig, Server, ServerBuilder, Service, ServiceConfig};
+pub use status::ServerStatus;
 
 /// What protobuf adds to a message of the protocol: a tag and a length.
 const ENVELOPE_LEN: usize = 8;

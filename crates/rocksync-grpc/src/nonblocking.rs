@@ -1,15 +1,15 @@
 //! Exchanges for async code, under any executor.
 //!
 //! Each runs the protocol's function of the same name on a background thread, so neither RocksDB
-//! nor decoding stalls an async thread. Dropping the future ends the exchange before its next
-//! message to a server, which leaves every row valid.
+//! nor decoding stalls an async thread. Dropping the future ends the exchange, which leaves
+//! every row valid.
 
 use rocksync_protocol::{
     self as protocol, Cancel, Connection, DiffOptions, DiffReport, Difference, Error,
     ExportOptions, Replica, RowReport, SketchFile, Status, Store, SyncOptions, SyncReport,
 };
 
-use crate::runtime;
+use crate::runtime::{self, CancelOnDrop};
 
 /// Finds the rows in which two replicas differ. See [`rocksync_protocol::diff`].
 pub async fn diff(
@@ -66,21 +66,19 @@ async fn run<T: Send + 'static>(
     }
 }
 
-struct CancelOnDrop(Cancel);
-
-impl Drop for CancelOnDrop {
-    fn drop(&mut self) {
-        self.0.cancel();
-    }
-}
-
 /// A replica or a connection that works until it is cancelled. The options' own `Cancel` stays
 /// the caller's.
 struct Until<'a, T>(T, &'a Cancel);
 
 impl<R: Replica> Replica for Until<'_, R> {
     fn connect(&self) -> Result<Box<dyn Connection + '_>, Error> {
-        Ok(Box::new(Until(self.0.connect()?, self.1)))
+        self.connect_until(&Cancel::default())
+    }
+
+    fn connect_until(&self, cancel: &Cancel) -> Result<Box<dyn Connection + '_>, Error> {
+        let dropped = self.1.clone();
+        let either = cancel.or(move || dropped.is_cancelled());
+        Ok(Box::new(Until(self.0.connect_until(&either)?, self.1)))
     }
 
     fn local(&self) -> Option<&dyn Store> {
@@ -94,5 +92,9 @@ impl Connection for Until<'_, Box<dyn Connection + '_>> {
             return Err(Error::Cancelled);
         }
         self.0.call(request)
+    }
+
+    fn batch_len(&self) -> usize {
+        self.0.batch_len()
     }
 }

@@ -1,6 +1,7 @@
 use std::io;
 
 use parking_lot::Mutex;
+use rocksync_protocol::Cancel;
 use tokio::runtime::{Builder, Handle, Runtime};
 
 /// The runtime that carries every client's messages, started on first use.
@@ -20,4 +21,14 @@ pub(crate) fn shared() -> io::Result<Handle> {
         ),
     };
     Ok(runtime.handle().clone())
+}
+
+/// Stops blocking work when the future that waits for it is dropped.
+#[derive(Default)]
+pub(crate) struct CancelOnDrop(pub(crate) Cancel);
+
+impl Drop for CancelOnDrop {
+    fn drop(&mut self) {
+        self.0.cancel();
+    }
 }

@@ -68,8 +68,9 @@ impl ClientConfig {
         self
     }
 
-    /// How long a live server may work on one request. Default: ten minutes. A server that stops
-    /// answering pings is given up on within 40 seconds.
+    /// How long a live server may work on one request. Time in which the request or the response is
+    /// moving does not count. Default: ten minutes. A server that sends nothing at all, not even
+    /// an answer to a ping, is given up on after 40 seconds.
     pub fn response_timeout(mut self, timeout: Duration) -> Self {
         self.response_timeout = timeout;
         self

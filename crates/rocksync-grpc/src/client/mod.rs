@@ -1,24 +1,30 @@
 //! A replica on another machine.
 
+mod batch;
 mod config;
 mod connection;
+mod dialer;
+mod explain;
+mod stream;
+mod upload;
 mod url;
 
 use std::fmt;
 use std::sync::Arc;
-use std::time::Duration;
 
 use rocksync_protocol::{Cancel, Connection, Error, Replica};
+use rustls::pki_types::ServerName;
 use tokio::runtime::Handle;
-use tonic::transport::{ClientTlsConfig, Endpoint};
+use tokio_rustls::TlsConnector;
+use tonic::{Request, Response, Status};
 
 pub use config::ClientConfig;
+use connection::{Remote, wait_for};
+use dialer::{Dialer, Stub};
 use url::Url;
 
-use crate::{Authority, Identity, SetupError, WINDOW_LEN, runtime};
-
-const PING_INTERVAL: Duration = Duration::from_secs(10);
-const PING_TIMEOUT: Duration = Duration::from_secs(30);
+use crate::credentials::Expiry;
+use crate::{JobStatus, ServerStatus, SetupError, Steering, proto, runtime, tls};
 
 /// A server's replica, for [`diff`](rocksync_protocol::diff), [`sync`](rocksync_protocol::sync)
 /// and the rest. Those block; async code uses [`nonblocking`](crate::nonblocking).
@@ -33,7 +39,7 @@ pub struct Client {
 
 struct Target {
     url: Url,
-    endpoint: Endpoint,
+    tls: Option<(TlsConnector, ServerName<'static>)>,
     config: ClientConfig,
     runtime: Handle,
 }
@@ -47,20 +53,9 @@ impl Client {
         if config.token.is_some() && !(url.encrypted || url.loopback || config.insecure) {
             return Err(SetupError::ClearToken(url.text));
         }
-        let mut endpoint = Endpoint::from(url.uri.clone())
-            .tcp_nodelay(true)
-            .initial_stream_window_size(WINDOW_LEN)
-            .initial_connection_window_size(WINDOW_LEN)
-            .http2_keep_alive_interval(PING_INTERVAL)
-            .keep_alive_timeout(PING_TIMEOUT)
-            .keep_alive_while_idle(true);
-        if url.encrypted {
-            let secured = endpoint.tls_config(tls(&config));
-            endpoint = secured.map_err(|error| SetupError::bad_identity(&error))?;
-        }
         let target = Target {
+            tls: url.encrypted.then(|| secure(&url, &config)).transpose()?,
             url,
-            endpoint,
             config,
             runtime: runtime::shared().map_err(SetupError::Thread)?,
         };
@@ -75,32 +70,92 @@ impl Client {
         &self.target.url.text
     }
 
-    /// Stops waiting for the server when `cancel` says so. An exchange's own
-    /// [`Cancel`] is looked at only between messages.
+    /// Stops waiting for the server when `cancel` says so, as it does for an exchange's own.
     #[must_use]
     pub fn cancel(mut self, cancel: Cancel) -> Self {
         self.cancel = cancel;
         self
     }
+
+    /// How the server's replica and its job are doing. It blocks, and a busy server answers it.
+    pub fn server_status(&self) -> Result<ServerStatus, Error> {
+        let request = self.target.request(proto::GetStatusRequest {});
+        let status = self.ask(|mut stub| async move { stub.get_status(request).await })?;
+        status.try_into()
+    }
+
+    /// Steers the job of a server that [allows it](crate::ServiceConfig::steerable), and says how
+    /// the job is doing then. It blocks.
+    pub fn steer(&self, action: Steering) -> Result<JobStatus, Error> {
+        let action = proto::Steering::from(action).into();
+        let request = self.target.request(proto::SteerRequest { action });
+        let steered = self.ask(|mut stub| async move { stub.steer(request).await })?;
+        Ok(steered.job.unwrap_or_default().into())
+    }
+
+    fn ask<T, F>(&self, call: impl FnOnce(Stub) -> F + Send + 'static) -> Result<T, Error>
+    where
+        T: Send + 'static,
+        F: Future<Output = Result<Response<T>, Status>> + Send,
+    {
+        let dialer = Dialer::new(self.target.clone());
+        let (reply, replied) = std::sync::mpsc::channel();
+        let task = self.target.runtime.spawn(async move {
+            let answer = async {
+                let response = call(dialer.dial().await?).await;
+                response.map_err(|status| dialer.explain(&status))
+            };
+            let _ = reply.send(dialer.while_heard(answer).await);
+        });
+        let answer = wait_for(&replied, &self.cancel, &self.target);
+        task.abort();
+        answer.map(Response::into_inner)
+    }
+
+    /// The certificate that it shows, and the authority that it trusts.
+    pub(crate) fn expiries(&self) -> [Option<Expiry>; 2] {
+        let config = &self.target.config;
+        let identity = config.identity.as_ref().map(|identity| &identity.expiry);
+        let authority = config.authority.as_ref().map(|authority| &authority.expiry);
+        [identity, authority].map(|expiry| expiry.filter(|_| self.target.url.encrypted).cloned())
+    }
 }
 
-fn tls(config: &ClientConfig) -> ClientTlsConfig {
-    let mut tls = match config.authority.clone() {
-        Some(Authority(authority)) => ClientTlsConfig::new().ca_certificate(authority),
-        None => ClientTlsConfig::new().with_native_roots(),
-    };
-    if let Some(Identity(identity)) = config.identity.clone() {
-        tls = tls.identity(identity);
+fn secure(
+    url: &Url,
+    config: &ClientConfig,
+) -> Result<(TlsConnector, ServerName<'static>), SetupError> {
+    let name = config.server_name.as_ref().unwrap_or(&url.host);
+    let name = ServerName::try_from(name.clone()).map_err(|_| SetupError::Setting {
+        name: "tls_server_name",
+        problem: format!("must be a host's name or address, not {name:?}"),
+    })?;
+    let tls = tls::client(config.authority.as_ref(), config.identity.as_ref())?;
+    Ok((tls.into(), name))
+}
+
+impl Target {
+    fn request<T>(&self, message: T) -> Request<T> {
+        let mut request = Request::new(message);
+        if let Some(token) = &self.config.token {
+            let metadata = request.metadata_mut();
+            metadata.insert("authorization", token.header());
+        }
+        request
     }
-    if let Some(name) = &config.server_name {
-        tls = tls.domain_name(name);
+
+    fn unreachable(&self, why: impl fmt::Display) -> Error {
+        Error::Unreachable(format!("{}: {why}", self.url.text))
     }
-    tls
 }
 
 impl Replica for Client {
     fn connect(&self) -> Result<Box<dyn Connection + '_>, Error> {
-        Ok(Box::new(connection::Remote::new(self.clone())))
+        Ok(Box::new(Remote::new(self, None)))
+    }
+
+    fn connect_until(&self, cancel: &Cancel) -> Result<Box<dyn Connection + '_>, Error> {
+        Ok(Box::new(Remote::new(self, Some(cancel))))
     }
 }
 

@@ -1,6 +1,6 @@
 use std::net::IpAddr;
 
-use tonic::transport::Uri;
+use hyper::Uri;
 
 use crate::SetupError;
 
@@ -9,6 +9,8 @@ use crate::SetupError;
 pub(super) struct Url {
     pub(super) uri: Uri,
     pub(super) text: String,
+    /// Without the brackets of an IPv6 address.
+    pub(super) host: String,
     pub(super) encrypted: bool,
     pub(super) loopback: bool,
 }
@@ -41,14 +43,21 @@ impl Url {
         if authority != host && uri.port_u16().unwrap_or(0) == 0 {
             return Err(bad("its port is not a number from 1 to 65535"));
         }
-        let address = host.trim_matches(['[', ']']).parse::<IpAddr>();
+        let host = host.trim_matches(['[', ']']).to_owned();
+        let address = host.parse::<IpAddr>();
         Ok(Self {
             encrypted: scheme == "https",
             loopback: host.eq_ignore_ascii_case("localhost")
                 || address.is_ok_and(|address| address.to_canonical().is_loopback()),
             uri,
             text,
+            host,
         })
+    }
+
+    pub(super) fn port(&self) -> u16 {
+        let usual = if self.encrypted { 443 } else { 80 };
+        self.uri.port_u16().unwrap_or(usual)
     }
 }
 

@@ -1,20 +1,14 @@
-//! Tokens, certificates and keys. None of them prints its secret.
-
 use std::fmt;
-use std::fs::File;
-use std::io::Read;
 use std::path::Path;
 
-use rustls_pki_types::pem::PemObject;
-use rustls_pki_types::{CertificateDer, PrivateKeyDer};
 use tonic::metadata::AsciiMetadataValue;
 
+use super::read;
 use crate::SetupError;
 
 const MAX_TOKEN_LEN: usize = 4096;
-const MAX_FILE_LEN: u64 = 4 << 20;
 const BEARER: &str = "Bearer ";
-const BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";
+const NOT_A_WORD: &str = "must be one word of visible ASCII characters, saved as UTF-8";
 
 /// A secret that a client sends with each call, as `authorization: Bearer TOKEN`.
 ///
@@ -22,50 +16,69 @@ const BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";
 #[derive(Clone)]
 pub struct Token {
     header: AsciiMetadataValue,
-    hash: blake3::Hash,
+    accepted: Vec<blake3::Hash>,
 }
 
 impl Token {
-    /// Reads a token from a file.
+    /// Reads a token from a file in UTF-8 or UTF-16.
+    ///
+    /// While tokens are being changed, the file may have a second one on its next line. A server
+    /// accepts both, and a client sends the first.
     pub fn from_file(path: impl AsRef<Path>) -> Result<Self, SetupError> {
         let path = path.as_ref();
-        Self::parse(&read(path)?, format!("in {}", path.display()))
+        let text = read(path)?;
+        // Files that were joined have a byte-order mark at the start of each.
+        let is_blank = |c: char| c.is_ascii_whitespace() || c == '\u{feff}';
+        let lines: Vec<&str> = (text.split(['\r', '\n']))
+            .map(|line| line.trim_matches(is_blank))
+            .filter(|line| !line.is_empty())
+            .take(3)
+            .collect();
+        let token = match lines[..] {
+            [] => Self::parse(b""),
+            [only] => Self::parse(only.as_bytes()),
+            // A comment must not become a password.
+            [sent, other] if !lines.iter().any(|line| line.starts_with('#')) => {
+                Self::parse(sent.as_bytes()).and_then(|mut token| {
+                    token
+                        .accepted
+                        .extend(Self::parse(other.as_bytes())?.accepted);
+                    Ok(token)
+                })
+            }
+            _ => Err("must be one line, or two while it is being changed, with no comment"),
+        };
+        token.map_err(in_place(format!("in {}", path.display())))
     }
 
     /// Reads a token from an environment variable.
     pub fn from_env(name: &str) -> Result<Self, SetupError> {
-        let origin = format!("in the environment variable {name}");
-        match std::env::var_os(name) {
-            Some(secret) => Self::parse(secret.as_encoded_bytes(), origin),
-            None => Err(SetupError::Token {
-                origin,
-                problem: "is missing; set the variable",
-            }),
-        }
+        (std::env::var_os(name).ok_or("is missing; set the variable"))
+            .and_then(|secret| Self::parse(secret.as_encoded_bytes()))
+            .map_err(in_place(format!("in the environment variable {name}")))
     }
 
     /// Takes a token from the program's own store of secrets.
     pub fn new(secret: impl AsRef<[u8]>) -> Result<Self, SetupError> {
-        Self::parse(secret.as_ref(), "given".into())
+        Self::parse(secret.as_ref()).map_err(in_place("given".into()))
     }
 
-    fn parse(secret: &[u8], origin: String) -> Result<Self, SetupError> {
+    fn parse(secret: &[u8]) -> Result<Self, &'static str> {
         let secret = secret.trim_ascii();
-        let problem = if secret.is_empty() {
-            "is empty; make one with `openssl rand -hex 32`"
+        if secret.is_empty() {
+            return Err("is empty; make one with `openssl rand -hex 32`");
         } else if secret.len() > MAX_TOKEN_LEN {
-            "is over 4,096 bytes long; use a shorter one"
-        } else if secret.iter().all(u8::is_ascii_graphic)
-            && let Ok(mut header) =
-                AsciiMetadataValue::try_from([BEARER.as_bytes(), secret].concat())
-        {
-            header.set_sensitive(true);
-            let hash = blake3::hash(secret);
-            return Ok(Self { header, hash });
-        } else {
-            "must be one word of visible ASCII characters, saved as UTF-8"
-        };
-        Err(SetupError::Token { origin, problem })
+            return Err("is over 4,096 bytes long; use a shorter one");
+        } else if !secret.iter().all(u8::is_ascii_graphic) {
+            return Err(NOT_A_WORD);
+        }
+        let header = AsciiMetadataValue::try_from([BEARER.as_bytes(), secret].concat());
+        let mut header = header.map_err(|_| NOT_A_WORD)?;
+        header.set_sensitive(true);
+        Ok(Self {
+            header,
+            accepted: vec![blake3::hash(secret)],
+        })
     }
 
     pub(crate) fn header(&self) -> AsciiMetadataValue {
@@ -78,85 +91,18 @@ impl Token {
         header
             .split_at_checked(BEARER.len())
             .is_some_and(|(scheme, secret)| {
-                scheme.eq_ignore_ascii_case(BEARER.as_bytes()) && blake3::hash(secret) == self.hash
+                scheme.eq_ignore_ascii_case(BEARER.as_bytes())
+                    && self.accepted.contains(&blake3::hash(secret))
             })
     }
+}
+
+fn in_place(origin: String) -> impl FnOnce(&'static str) -> SetupError {
+    |problem| SetupError::Token { origin, problem }
 }
 
 impl fmt::Debug for Token {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("Token(..)")
-    }
-}
-
-/// A certificate chain and its private key, with which a server or a client proves who it is.
-#[derive(Clone)]
-pub struct Identity(pub(crate) tonic::transport::Identity);
-
-impl Identity {
-    /// Reads a PEM certificate chain, its own certificate first, and a PEM private key.
-    pub fn from_files(
-        certificate: impl AsRef<Path>,
-        key: impl AsRef<Path>,
-    ) -> Result<Self, SetupError> {
-        let chain = read_certificates(certificate.as_ref())?;
-        let pem = read(key.as_ref())?;
-        // The parser's own message may quote a line of the key.
-        if PrivateKeyDer::from_pem_slice(&pem).is_err() {
-            return Err(unusable(
-                key.as_ref(),
-                "it holds no unencrypted PEM private key",
-            ));
-        }
-        Ok(Self(tonic::transport::Identity::from_pem(chain, pem)))
-    }
-}
-
-impl fmt::Debug for Identity {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("Identity(..)")
-    }
-}
-
-/// The certificate authorities that are trusted to sign the other side's certificate.
-#[derive(Clone, Debug)]
-pub struct Authority(pub(crate) tonic::transport::Certificate);
-
-impl Authority {
-    /// Reads one or more PEM certificates.
-    pub fn from_file(path: impl AsRef<Path>) -> Result<Self, SetupError> {
-        read_certificates(path.as_ref())
-            .map(|pem| Self(tonic::transport::Certificate::from_pem(pem)))
-    }
-}
-
-fn read_certificates(path: &Path) -> Result<Vec<u8>, SetupError> {
-    let pem = read(path)?;
-    let parsed: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(&pem).collect();
-    match parsed {
-        Ok(certificates) if !certificates.is_empty() => Ok(pem),
-        Ok(_) => Err(unusable(path, "it holds no PEM certificate")),
-        Err(_) => Err(unusable(path, "its PEM is damaged or cut short")),
-    }
-}
-
-fn read(path: &Path) -> Result<Vec<u8>, SetupError> {
-    let mut bytes = Vec::new();
-    File::open(path)
-        .and_then(|file| file.take(MAX_FILE_LEN + 1).read_to_end(&mut bytes))
-        .map_err(|error| unusable(path, error))?;
-    if bytes.len() as u64 > MAX_FILE_LEN {
-        return Err(unusable(
-            path,
-            "it is over 4 MiB, too large for a credential",
-        ));
-    }
-    Ok(bytes.strip_prefix(BYTE_ORDER_MARK).unwrap_or(&bytes).into())
-}
-
-fn unusable(path: &Path, problem: impl ToString) -> SetupError {
-    SetupError::File {
-        path: path.into(),
-        problem: problem.to_string(),
     }
 }

@@ -26,6 +26,9 @@ pub struct GetStatusResponse {
     /// The version of the messages that Exchange carries.
     #[prost(uint32, tag = "7")]
     pub protocol_version: u32,
+    /// The server's anti-entropy job, if it has one.
+    #[prost(message, optional, tag = "8")]
+    pub job: ::core::option::Option<JobStatus>,
 }
 /// How one column family is doing.
 #[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
@@ -74,7 +77,7 @@ pub struct ExportRequest {
 /// A piece of a sketch file.
 #[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
 pub struct ExportResponse {
-    /// The next bytes of the file, at most 1 MiB.
+    /// The next bytes of the file, at most 1 MiB. Empty while it is being made.
     #[prost(bytes = "vec", tag = "1")]
     pub chunk: ::prost::alloc::vec::Vec<u8>,
 }
@@ -91,6 +94,131 @@ pub struct ExchangeResponse {
     /// A response of the rocksync protocol.
     #[prost(bytes = "vec", tag = "1")]
     pub message: ::prost::alloc::vec::Vec<u8>,
+}
+/// A piece of one request of an exchange.
+#[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
+pub struct UploadRequest {
+    /// Rises with each request that is uploaded. A piece may be sent twice.
+    #[prost(uint64, tag = "1")]
+    pub number: u64,
+    /// The length of the whole request.
+    #[prost(uint64, tag = "2")]
+    pub total_len: u64,
+    /// Where in it this piece begins.
+    #[prost(uint64, tag = "3")]
+    pub offset: u64,
+    /// The piece, at most 512 KiB.
+    #[prost(bytes = "vec", tag = "4")]
+    pub piece: ::prost::alloc::vec::Vec<u8>,
+}
+/// Says that a piece has arrived.
+#[derive(Clone, Copy, PartialEq, Eq, Hash, ::prost::Message)]
+pub struct UploadResponse {}
+/// What a job should do.
+#[derive(Clone, Copy, PartialEq, Eq, Hash, ::prost::Message)]
+pub struct SteerRequest {
+    /// The action.
+    #[prost(enumeration = "Steering", tag = "1")]
+    pub action: i32,
+}
+/// The job after the action.
+#[derive(Clone, PartialEq, ::prost::Message)]
+pub struct SteerResponse {
+    /// How it is doing.
+    #[prost(message, optional, tag = "1")]
+    pub job: ::core::option::Option<JobStatus>,
+}
+/// How a job is doing. Times are microseconds since the Unix epoch, and zero
+/// means none.
+#[derive(Clone, PartialEq, ::prost::Message)]
+pub struct JobStatus {
+    /// Since when it is paused.
+    #[prost(uint64, tag = "1")]
+    pub paused_since: u64,
+    /// When its next window opens, if it is outside them.
+    #[prost(uint64, tag = "2")]
+    pub window_opens: u64,
+    /// Its windows and their time zone. Empty if it may run at any time.
+    #[prost(string, tag = "3")]
+    pub windows: ::prost::alloc::string::String,
+    /// Its peers, in order of name.
+    #[prost(message, repeated, tag = "4")]
+    pub peers: ::prost::alloc::vec::Vec<PeerStatus>,
+}
+/// How a job is doing with one peer.
+#[derive(Clone, PartialEq, ::prost::Message)]
+pub struct PeerStatus {
+    /// The peer's name.
+    #[prost(string, tag = "1")]
+    pub name: ::prost::alloc::string::String,
+    /// When the last exchange that ended in agreement began.
+    #[prost(uint64, tag = "2")]
+    pub last_agreement: u64,
+    /// How many exchanges have ended.
+    #[prost(uint64, tag = "3")]
+    pub exchanges: u64,
+    /// Rows that differed in the last exchange that finished.
+    #[prost(uint64, tag = "4")]
+    pub differences: u64,
+    /// How many of those it could not repair.
+    #[prost(uint64, tag = "5")]
+    pub unresolved: u64,
+    /// Rows written or deleted since the job started.
+    #[prost(uint64, tag = "6")]
+    pub repaired: u64,
+    /// Exchanges in a row that have failed.
+    #[prost(uint32, tag = "7")]
+    pub failures: u32,
+    /// When the running exchange began.
+    #[prost(uint64, tag = "8")]
+    pub running_since: u64,
+    /// When the next one is due.
+    #[prost(uint64, tag = "9")]
+    pub next_run: u64,
+    /// The families that the last exchange that finished did not find on both sides.
+    #[prost(message, repeated, tag = "10")]
+    pub uncompared: ::prost::alloc::vec::Vec<Uncompared>,
+    /// The last attempts, oldest first.
+    #[prost(message, repeated, tag = "11")]
+    pub history: ::prost::alloc::vec::Vec<Attempt>,
+    /// The last attempt that failed.
+    #[prost(message, optional, tag = "12")]
+    pub last_failure: ::core::option::Option<Attempt>,
+}
+/// A family that was not compared on both sides.
+#[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
+pub struct Uncompared {
+    /// The column family's name.
+    #[prost(string, tag = "1")]
+    pub family: ::prost::alloc::string::String,
+    /// Why not, in words.
+    #[prost(string, tag = "2")]
+    pub reason: ::prost::alloc::string::String,
+}
+/// One exchange of a job with one peer.
+#[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
+pub struct Attempt {
+    /// When it began.
+    #[prost(uint64, tag = "1")]
+    pub began: u64,
+    /// How long it took, in microseconds.
+    #[prost(uint64, tag = "2")]
+    pub duration: u64,
+    /// "agreed", "differs", "partial", "interrupted", or the kind of its error.
+    #[prost(string, tag = "3")]
+    pub outcome: ::prost::alloc::string::String,
+    /// Rows that differed.
+    #[prost(uint64, tag = "4")]
+    pub differences: u64,
+    /// Rows written or deleted.
+    #[prost(uint64, tag = "5")]
+    pub repaired: u64,
+    /// Rows that it could not repair.
+    #[prost(uint64, tag = "6")]
+    pub unresolved: u64,
+    /// Its error, if it failed.
+    #[prost(string, tag = "7")]
+    pub error: ::prost::alloc::string::String,
 }
 /// Whether a family's sketch can be trusted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, ::prost::Enumeration)]
@@ -125,6 +253,43 @@ impl Readiness {
             "READINESS_READY" => Some(Self::Ready),
             "READINESS_BUILDING" => Some(Self::Building),
             "READINESS_DEGRADED" => Some(Self::Degraded),
+            _ => None,
+        }
+    }
+}
+/// What can be asked of a job.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, ::prost::Enumeration)]
+#[repr(i32)]
+pub enum Steering {
+    /// Refused.
+    Unspecified = 0,
+    /// Make every peer due now.
+    RunNow = 1,
+    /// Stop the running exchanges, and begin no other.
+    Pause = 2,
+    /// End a pause.
+    Resume = 3,
+}
+impl Steering {
+    /// String value of the enum field names used in the ProtoBuf definition.
+    ///
+    /// The values are not transformed in any way and thus are considered stable
+    /// (if the ProtoBuf definition does not change) and safe for programmatic use.
+    pub fn as_str_name(&self) -> &'static str {
+        match self {
+            Self::Unspecified => "STEERING_UNSPECIFIED",
+            Self::RunNow => "STEERING_RUN_NOW",
+            Self::Pause => "STEERING_PAUSE",
+            Self::Resume => "STEERING_RESUME",
+        }
+    }
+    /// Creates an enum from field names used in the ProtoBuf definition.
+    pub fn from_str_name(value: &str) -> ::core::option::Option<Self> {
+        match value {
+            "STEERING_UNSPECIFIED" => Some(Self::Unspecified),
+            "STEERING_RUN_NOW" => Some(Self::RunNow),
+            "STEERING_PAUSE" => Some(Self::Pause),
+            "STEERING_RESUME" => Some(Self::Resume),
             _ => None,
         }
     }
@@ -265,6 +430,11 @@ pub mod replica_client {
         }
         /// Runs one exchange over one view. Each request gets one response. An error
         /// ends the call, and the end of the call releases the view.
+        ///
+        /// A client may send the metadata `rocksync-signals`. A server that knows it
+        /// answers with `rocksync-heartbeat-ms` and `rocksync-exchange`. Each side
+        /// then sends an empty message that often, and the server sends one zero
+        /// byte while a request is arriving. Neither gets a response.
         pub async fn exchange(
             &mut self,
             request: impl tonic::IntoStreamingRequest<Message = super::ExchangeRequest>,
@@ -288,6 +458,51 @@ pub mod replica_client {
             req.extensions_mut()
                 .insert(GrpcMethod::new("rocksync.v1.Replica", "Exchange"));
             self.inner.streaming(req, path, codec).await
+        }
+        /// Carries a piece of a request of the exchange that the metadata
+        /// `rocksync-exchange` names, for proxies that limit the bytes of one call.
+        /// Once the request is whole, it is answered on that exchange's stream.
+        pub async fn upload(
+            &mut self,
+            request: impl tonic::IntoRequest<super::UploadRequest>,
+        ) -> std::result::Result<tonic::Response<super::UploadResponse>, tonic::Status> {
+            self.inner
+                .ready()
+                .await
+                .map_err(|e| {
+                    tonic::Status::unknown(
+                        format!("Service was not ready: {}", e.into()),
+                    )
+                })?;
+            let codec = tonic_prost::ProstCodec::default();
+            let path = http::uri::PathAndQuery::from_static(
+                "/rocksync.v1.Replica/Upload",
+            );
+            let mut req = request.into_request();
+            req.extensions_mut()
+                .insert(GrpcMethod::new("rocksync.v1.Replica", "Upload"));
+            self.inner.unary(req, path, codec).await
+        }
+        /// Pauses, resumes or runs the server's anti-entropy job.
+        pub async fn steer(
+            &mut self,
+            request: impl tonic::IntoRequest<super::SteerRequest>,
+        ) -> std::result::Result<tonic::Response<super::SteerResponse>, tonic::Status> {
+            self.inner
+                .ready()
+                .await
+                .map_err(|e| {
+                    tonic::Status::unknown(
+                        format!("Service was not ready: {}", e.into()),
+                    )
+                })?;
+            let codec = tonic_prost::ProstCodec::default();
+            let path = http::uri::PathAndQuery::from_static(
+                "/rocksync.v1.Replica/Steer",
+            );
+            let mut req = request.into_request();
+            req.extensions_mut().insert(GrpcMethod::new("rocksync.v1.Replica", "Steer"));
+            self.inner.unary(req, path, codec).await
         }
     }
 }
@@ -334,10 +549,27 @@ pub mod replica_server {
             + 'static;
         /// Runs one exchange over one view. Each request gets one response. An error
         /// ends the call, and the end of the call releases the view.
+        ///
+        /// A client may send the metadata `rocksync-signals`. A server that knows it
+        /// answers with `rocksync-heartbeat-ms` and `rocksync-exchange`. Each side
+        /// then sends an empty message that often, and the server sends one zero
+        /// byte while a request is arriving. Neither gets a response.
         async fn exchange(
             &self,
             request: tonic::Request<tonic::Streaming<super::ExchangeRequest>>,
         ) -> std::result::Result<tonic::Response<Self::ExchangeStream>, tonic::Status>;
+        /// Carries a piece of a request of the exchange that the metadata
+        /// `rocksync-exchange` names, for proxies that limit the bytes of one call.
+        /// Once the request is whole, it is answered on that exchange's stream.
+        async fn upload(
+            &self,
+            request: tonic::Request<super::UploadRequest>,
+        ) -> std::result::Result<tonic::Response<super::UploadResponse>, tonic::Status>;
+        /// Pauses, resumes or runs the server's anti-entropy job.
+        async fn steer(
+            &self,
+            request: tonic::Request<super::SteerRequest>,
+        ) -> std::result::Result<tonic::Response<super::SteerResponse>, tonic::Status>;
     }
     /// A database whose sketches can be read, and whose rows can be repaired.
     #[derive(Debug)]
@@ -549,6 +781,92 @@ pub mod replica_server {
                                 max_encoding_message_size,
                             );
                         let res = grpc.streaming(method, req).await;
+                        Ok(res)
+                    };
+                    Box::pin(fut)
+                }
+                "/rocksync.v1.Replica/Upload" => {
+                    #[allow(non_camel_case_types)]
+                    struct UploadSvc<T: Replica>(pub Arc<T>);
+                    impl<T: Replica> tonic::server::UnaryService<super::UploadRequest>
+                    for UploadSvc<T> {
+                        type Response = super::UploadResponse;
+                        type Future = BoxFuture<
+                            tonic::Response<Self::Response>,
+                            tonic::Status,
+                        >;
+                        fn call(
+                            &mut self,
+                            request: tonic::Request<super::UploadRequest>,
+                        ) -> Self::Future {
+                            let inner = Arc::clone(&self.0);
+                            let fut = async move {
+                                <T as Replica>::upload(&inner, request).await
+                            };
+                            Box::pin(fut)
+                        }
+                    }
+                    let accept_compression_encodings = self.accept_compression_encodings;
+                    let send_compression_encodings = self.send_compression_encodings;
+                    let max_decoding_message_size = self.max_decoding_message_size;
+                    let max_encoding_message_size = self.max_encoding_message_size;
+                    let inner = self.inner.clone();
+                    let fut = async move {
+                        let method = UploadSvc(inner);
+                        let codec = tonic_prost::ProstCodec::default();
+                        let mut grpc = tonic::server::Grpc::new(codec)
+                            .apply_compression_config(
+                                accept_compression_encodings,
+                                send_compression_encodings,
+                            )
+                            .apply_max_message_size_config(
+                                max_decoding_message_size,
+                                max_encoding_message_size,
+                            );
+                        let res = grpc.unary(method, req).await;
+                        Ok(res)
+                    };
+                    Box::pin(fut)
+                }
+                "/rocksync.v1.Replica/Steer" => {
+                    #[allow(non_camel_case_types)]
+                    struct SteerSvc<T: Replica>(pub Arc<T>);
+                    impl<T: Replica> tonic::server::UnaryService<super::SteerRequest>
+                    for SteerSvc<T> {
+                        type Response = super::SteerResponse;
+                        type Future = BoxFuture<
+                            tonic::Response<Self::Response>,
+                            tonic::Status,
+                        >;
+                        fn call(
+                            &mut self,
+                            request: tonic::Request<super::SteerRequest>,
+                        ) -> Self::Future {
+                            let inner = Arc::clone(&self.0);
+                            let fut = async move {
+                                <T as Replica>::steer(&inner, request).await
+                            };
+                            Box::pin(fut)
+                        }
+                    }
+                    let accept_compression_encodings = self.accept_compression_encodings;
+                    let send_compression_encodings = self.send_compression_encodings;
+                    let max_decoding_message_size = self.max_decoding_message_size;
+                    let max_encoding_message_size = self.max_encoding_message_size;
+                    let inner = self.inner.clone();
+                    let fut = async move {
+                        let method = SteerSvc(inner);
+                        let codec = tonic_prost::ProstCodec::default();
+                        let mut grpc = tonic::server::Grpc::new(codec)
+                            .apply_compression_config(
+                                accept_compression_encodings,
+                                send_compression_encodings,
+                            )
+                            .apply_max_message_size_config(
+                                max_decoding_message_size,
+                                max_encoding_message_size,
+                            );
+                        let res = grpc.unary(method, req).await;
                         Ok(res)
                     };
                     Box::pin(fut)

@@ -1,9 +1,10 @@
 use std::collections::BTreeSet;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use rocksync_protocol::{DiffOptions, Policy, SyncOptions};
 
-use crate::{Peer, SetupError};
+use crate::{Peer, SetupError, Windows};
 
 /// What a [`Job`](crate::Job) does with each peer.
 #[derive(Clone, Debug)]
@@ -24,6 +25,8 @@ pub struct JobConfig {
     pub(super) task: Task,
     pub(super) diff: DiffOptions,
     pub(super) concurrency: usize,
+    pub(super) windows: Windows,
+    pub(super) pause_file: Option<PathBuf>,
     interval: Duration,
     jitter: f64,
     max_backoff: Duration,
@@ -41,6 +44,8 @@ impl JobConfig {
             task,
             diff: DiffOptions::default(),
             concurrency: 1,
+            windows: Windows::default(),
+            pause_file: None,
             interval: Duration::from_secs(60),
             jitter: 0.2,
             max_backoff: Duration::from_secs(900),
@@ -75,6 +80,20 @@ impl JobConfig {
     /// How many peers are worked with at once, up to 64. Default: 1.
     pub fn concurrency(mut self, peers: usize) -> Self {
         self.concurrency = peers;
+        self
+    }
+
+    /// Runs only within these times of the day and week. An exchange that is running when they end
+    /// is stopped, and keeps what it has repaired. Default: at any time.
+    pub fn windows(mut self, windows: Windows) -> Self {
+        self.windows = windows;
+        self
+    }
+
+    /// Keeps a pause in this file, so that it survives a restart: a job that starts while the file
+    /// exists is paused. Without one, a pause ends with the job.
+    pub fn pause_file(mut self, path: impl Into<PathBuf>) -> Self {
+        self.pause_file = Some(path.into());
         self
     }
 

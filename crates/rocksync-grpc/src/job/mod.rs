@@ -1,23 +1,43 @@
-//! The anti-entropy job: which peer is due, and the threads that work with it.
+//! The anti-entropy job, and the threads that work through its schedule.
 
 mod config;
+mod pause;
 mod peer;
 mod round;
+mod schedule;
+mod status;
+mod turn;
+mod windows;
 
-use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
-use std::time::Instant;
 
-use parking_lot::{Condvar, Mutex, MutexGuard};
-use rocksync_protocol::{Cancel, Replica};
+use parking_lot::Mutex;
+use rocksync_protocol::Replica;
 
 pub use config::{JobConfig, Task};
-pub use peer::{Peer, PeerStatus};
+pub use peer::Peer;
 use round::Round;
+use schedule::Assignment;
+pub(crate) use schedule::Schedule;
+pub use status::{Attempt, AttemptOutcome, JobStatus, PeerStatus, Uncompared};
+pub use windows::Windows;
 
 use crate::SetupError;
+use crate::telemetry::Labels;
+
+/// What a [`Client`](crate::Client) can ask of a server's job.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Steering {
+    /// See [`Job::run_now`]. It is refused if the job is paused or outside its windows.
+    RunNow,
+    /// See [`Job::pause`].
+    Pause,
+    /// See [`Job::resume`].
+    Resume,
+}
 
 /// Keeps a replica in agreement with its peers, in the background.
 ///
@@ -25,53 +45,24 @@ use crate::SetupError;
 /// schedule and back-off. Dropping the job stops it, as [`Job::shutdown`] does.
 #[must_use = "dropping a job stops it"]
 pub struct Job {
-    shared: Arc<Shared>,
-    workers: Vec<JoinHandle<()>>,
-}
-
-struct Shared {
-    local: Box<dyn Replica>,
-    config: JobConfig,
-    schedule: Mutex<Schedule>,
-    changed: Condvar,
-}
-
-#[derive(Default)]
-struct Schedule {
-    turns: BTreeMap<String, Turn>,
-    stopped: bool,
-}
-
-/// A peer's place in the schedule.
-struct Turn {
-    peer: Peer,
-    status: PeerStatus,
-    /// `None` while an exchange runs, unless another is asked for meanwhile.
-    due: Option<Instant>,
-    running: bool,
-    /// Cancelled when, and only when, the turn leaves the schedule.
-    cancel: Cancel,
+    local: Arc<dyn Replica>,
+    schedule: Arc<Schedule>,
+    workers: Mutex<Vec<JoinHandle<()>>>,
 }
 
 impl Job {
     /// Starts the job, with no peers yet. See [`Job::set_peers`].
     pub fn start(local: impl Replica + 'static, config: JobConfig) -> Result<Self, SetupError> {
         config.check(&[])?;
-        let mut job = Self {
-            shared: Arc::new(Shared {
-                local: Box::new(local),
-                config,
-                schedule: Mutex::default(),
-                changed: Condvar::new(),
-            }),
-            workers: Vec::new(),
+        rocksync_protocol::register_metrics(&local);
+        let labels = Labels::of_database(local.local().and_then(|store| store.database_label()));
+        let concurrency = config.concurrency;
+        let job = Self {
+            local: Arc::new(local),
+            schedule: Arc::new(Schedule::new(config, labels)?),
+            workers: Mutex::default(),
         };
-        for _ in 0..job.shared.config.concurrency {
-            let shared = job.shared.clone();
-            let worker = thread::Builder::new().name("rocksync-job".into());
-            let worker = worker.spawn(move || shared.work());
-            job.workers.push(worker.map_err(SetupError::Thread)?);
-        }
+        job.start_workers(concurrency)?;
         Ok(job)
     }
 
@@ -83,59 +74,92 @@ impl Job {
         &self,
         peers: impl IntoIterator<Item = impl Into<Peer>>,
     ) -> Result<(), SetupError> {
-        let config = &self.shared.config;
+        self.schedule
+            .set_peers(peers.into_iter().map(Into::into).collect())
+    }
+
+    /// Replaces the settings and the peers together, or neither if they have a mistake.
+    ///
+    /// Running exchanges are interrupted as by [`Job::pause`], and begin again under the new
+    /// settings. So does a peer that is backing off.
+    pub fn reconfigure(
+        &self,
+        config: JobConfig,
+        peers: impl IntoIterator<Item = impl Into<Peer>>,
+    ) -> Result<(), SetupError> {
         let peers: Vec<Peer> = peers.into_iter().map(Into::into).collect();
         config.check(&peers)?;
-        let named: BTreeMap<_, _> = peers
-            .into_iter()
-            .map(|peer| (peer.name.clone(), peer))
-            .collect();
-
-        let turns = &mut self.shared.schedule.lock().turns;
-        for (_, gone) in turns.extract_if(.., |name, _| !named.contains_key(name)) {
-            gone.leave();
-        }
-        for (name, peer) in named {
-            if let Some(turn) = turns.get_mut(&name) {
-                turn.peer = peer;
-            } else {
-                turns.insert(name, Turn::new(peer, config));
-            }
-        }
-        self.shared.changed.notify_all();
-        Ok(())
+        self.start_workers(config.concurrency)?;
+        self.schedule.reconfigure(config, peers)
     }
 
     /// How it is doing with each peer, in order of name.
     pub fn status(&self) -> Vec<PeerStatus> {
-        let turns = &self.shared.schedule.lock().turns;
-        turns.values().map(|turn| turn.status.clone()).collect()
+        self.full_status().peers
     }
 
-    /// Makes every peer due now, whatever its back-off. It does not wait for the exchanges.
+    /// The same, and whether it is paused or outside its windows.
+    pub fn full_status(&self) -> JobStatus {
+        self.schedule.status()
+    }
+
+    /// Makes every peer due now, whatever its back-off. It does not wait for the exchanges, and
+    /// they do wait for a pause to end and for a window to open.
     pub fn run_now(&self) {
-        let now = Instant::now();
-        for turn in self.shared.schedule.lock().turns.values_mut() {
-            turn.due = Some(turn.due.map_or(now, |due| due.min(now)));
-        }
-        self.shared.changed.notify_all();
+        self.schedule.run_now();
+    }
+
+    /// Interrupts the running exchanges, which keep what they have repaired, and begins no other.
+    /// It waits up to ten seconds for them to end. A batch already sent to a peer may still land.
+    ///
+    /// If the [pause file](JobConfig::pause_file) cannot be written, the job is paused all the same.
+    pub fn pause(&self) -> Result<(), SetupError> {
+        self.schedule.pause()
+    }
+
+    /// Ends a pause, unless its file cannot be removed.
+    pub fn resume(&self) -> Result<(), SetupError> {
+        self.schedule.resume()
     }
 
     /// Cancels the running exchanges, which leaves every row valid, and waits for the threads.
-    /// One that is waiting for the local replica to be ready ends when that wait does.
     pub fn shutdown(self) {}
+
+    pub(crate) fn schedule(&self) -> Arc<Schedule> {
+        self.schedule.clone()
+    }
+
+    /// Any that a lower concurrency leaves over wait idle.
+    fn start_workers(&self, count: usize) -> Result<(), SetupError> {
+        let mut workers = self.workers.lock();
+        while workers.len() < count {
+            let local = self.local.clone();
+            let schedule = self.schedule();
+            let worker = thread::Builder::new().name("rocksync-job".into());
+            let worker = worker.spawn(move || work(&*local, &schedule));
+            workers.push(worker.map_err(SetupError::Thread)?);
+        }
+        Ok(())
+    }
+}
+
+fn work(local: &dyn Replica, schedule: &Schedule) {
+    while let Some(Assignment {
+        peer,
+        config,
+        cancel,
+    }) = schedule.next()
+    {
+        let _span = tracing::info_span!("job", peer = %peer.name).entered();
+        let round = Round::run(local, &*peer.replica, &config, &cancel);
+        round.log(schedule.finish(&peer.name, &round));
+    }
 }
 
 impl Drop for Job {
     fn drop(&mut self) {
-        let mut schedule = self.shared.schedule.lock();
-        schedule.stopped = true;
-        std::mem::take(&mut schedule.turns)
-            .into_values()
-            .for_each(Turn::leave);
-        drop(schedule);
-        self.shared.changed.notify_all();
-        for worker in self.workers.drain(..) {
+        self.schedule.stop();
+        for worker in self.workers.get_mut().drain(..) {
             if worker.join().is_err() {
                 tracing::error!("a thread of the job panicked");
             }
@@ -146,66 +170,5 @@ impl Drop for Job {
 impl fmt::Debug for Job {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_tuple("Job").field(&self.status()).finish()
-    }
-}
-
-impl Turn {
-    fn new(peer: Peer, config: &JobConfig) -> Self {
-        let status = PeerStatus {
-            name: peer.name.clone(),
-            ..PeerStatus::default()
-        };
-        round::publish(&status);
-        Self {
-            peer,
-            status,
-            due: Some(Instant::now() + config.first_pause(rand::random())),
-            running: false,
-            cancel: Cancel::default(),
-        }
-    }
-
-    fn leave(self) {
-        self.cancel.cancel();
-        round::retract(&self.status.name);
-    }
-}
-
-impl Shared {
-    fn work(&self) {
-        let mut schedule = self.schedule.lock();
-        while let Some((peer, cancel)) = self.next(&mut schedule) {
-            let _span = tracing::info_span!("job", peer = %peer.name).entered();
-            let round = MutexGuard::unlocked(&mut schedule, || {
-                Round::run(&*self.local, &peer, &self.config, &cancel)
-            });
-            // After a cancel the name is gone, or belongs to a newer turn.
-            if !cancel.is_cancelled()
-                && let Some(turn) = schedule.turns.get_mut(&peer.name)
-            {
-                round.record(&mut turn.status);
-                let pause = self.config.pause(turn.status.failures, rand::random());
-                turn.due.get_or_insert(Instant::now() + pause);
-                turn.running = false;
-                self.changed.notify_all();
-            }
-        }
-    }
-
-    /// Waits until a peer is due, and takes the one that has waited longest.
-    fn next(&self, schedule: &mut MutexGuard<'_, Schedule>) -> Option<(Peer, Cancel)> {
-        while !schedule.stopped {
-            let waiting = schedule.turns.values_mut().filter(|turn| !turn.running);
-            let first = waiting.filter_map(|turn| Some((turn.due?, turn)));
-            match first.min_by_key(|(due, _)| *due) {
-                Some((due, turn)) if due <= Instant::now() => {
-                    (turn.due, turn.running) = (None, true);
-                    return Some((turn.peer.clone(), turn.cancel.clone()));
-                }
-                Some((due, _)) => _ = self.changed.wait_until(schedule, due),
-                None => self.changed.wait(schedule),
-            }
-        }
-        None
     }
 }

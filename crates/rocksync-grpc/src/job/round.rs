@@ -1,24 +1,20 @@
-//! One exchange with one peer, and what is recorded of it.
+//! One exchange with one peer.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::{Instant, SystemTime};
 
-use metrics::{counter, gauge};
-use rocksync_protocol::{Action, Cancel, DiffReport, Error, Replica, RowReport, Skip, diff, sync};
+use rocksync_protocol::{
+    Action, Cancel, Error, ErrorKind, Replica, RowReport, Side, Skip, SyncReport, diff, sync,
+};
 
-use super::{JobConfig, Peer, PeerStatus, Task};
-use crate::codes;
-
-const LAST_AGREEMENT: &str = "rocksync_peer_last_agreement_timestamp_seconds";
-const DIFFERENCES: &str = "rocksync_peer_differences";
-const UNRESOLVED: &str = "rocksync_peer_unresolved_rows";
-const FAILURES: &str = "rocksync_peer_failures";
+use super::{Attempt, AttemptOutcome, JobConfig, Task, Uncompared};
 
 pub(super) struct Round {
-    began: SystemTime,
-    rows: Rows,
-    result: Result<DiffReport, Error>,
+    pub(super) attempt: Attempt,
+    pub(super) uncompared: Vec<Uncompared>,
+    pub(super) bytes: u64,
+    first_skip: Option<Skip>,
 }
 
 /// Counted as rows are reported, so that an exchange which is cut off still shows its work.
@@ -45,97 +41,116 @@ impl Rows {
 impl Round {
     pub(super) fn run(
         local: &dyn Replica,
-        peer: &Peer,
+        peer: &dyn Replica,
         config: &JobConfig,
         cancel: &Cancel,
     ) -> Self {
         let began = SystemTime::now();
+        let started = Instant::now();
         let mut rows = Rows::default();
-        let exchange = || {
-            let remote = peer.replica(cancel);
-            let options = config.diff.clone().cancel(cancel.clone());
-            let (from, to, policy) = match &config.task {
-                Task::Pull(policy) => (&*remote, local, policy),
-                Task::Push(policy) => (local, &*remote, policy),
-                Task::Compare => {
-                    let report = diff(local, &*remote, &options, drop)?;
-                    rows.unresolved = report.differences();
-                    return Ok(report);
-                }
-            };
-            let options = config.sync_options(policy, options);
-            sync(from, to, &options, |row| rows.count(row)).map(|report| report.diff)
-        };
+        let exchange = || exchange(local, peer, config, cancel, &mut rows);
         // A panic in the host's merge function must not silently end all repair.
         let result = catch_unwind(AssertUnwindSafe(exchange))
             .unwrap_or_else(|_| Err(Error::Store("the exchange panicked; see the log".into())));
+        let unfinished = SyncReport::default();
+        let report = result.as_ref().unwrap_or(&unfinished);
+        let uncompared = uncompared(report, &config.task);
+        let differences = report.diff.differences();
+        let bytes = report.diff.bytes;
+        let outcome = match result {
+            Ok(_) if rows.unresolved > 0 => AttemptOutcome::Differs,
+            Ok(_) if !uncompared.is_empty() => AttemptOutcome::Partial,
+            Ok(_) => AttemptOutcome::Agreed,
+            Err(error) if error.kind() == ErrorKind::Cancelled && cancel.is_cancelled() => {
+                AttemptOutcome::Interrupted
+            }
+            Err(error) => AttemptOutcome::Failed(Arc::new(error)),
+        };
         Self {
-            began,
-            rows,
-            result,
+            attempt: Attempt {
+                began,
+                duration: started.elapsed(),
+                outcome,
+                differences,
+                repaired: rows.repaired,
+                unresolved: rows.unresolved,
+            },
+            uncompared,
+            bytes,
+            first_skip: rows.first_skip,
         }
     }
 
-    pub(super) fn record(self, status: &mut PeerStatus) {
-        let Rows {
+    pub(super) fn log(&self, failures: u32) {
+        let Attempt {
+            differences,
             repaired,
             unresolved,
-            first_skip,
-        } = self.rows;
-        let peer = [("peer", status.name.clone())];
-        status.exchanges += 1;
-        status.repaired += repaired;
-        counter!("rocksync_peer_repaired_rows_total", &peer).increment(repaired);
-        let outcome = match self.result {
-            Ok(report) => {
-                let differences = report.differences();
-                counter!("rocksync_peer_bytes_total", &peer).increment(report.bytes);
-                (status.differences, status.unresolved) = (differences, unresolved);
-                (status.failures, status.error) = (0, None);
-                if unresolved > 0 {
-                    let reason = first_skip.map(tracing::field::display);
-                    tracing::warn!(
-                        differences,
-                        repaired,
-                        unresolved,
-                        reason,
-                        "rows still differ"
-                    );
-                    "differs"
-                } else {
-                    if repaired > 0 {
-                        tracing::info!(differences, repaired, bytes = report.bytes, "repaired");
-                    }
-                    status.last_agreement = Some(self.began);
-                    "agreed"
-                }
+            ..
+        } = self.attempt;
+        for Uncompared { family, reason } in &self.uncompared {
+            tracing::warn!(family, reason, "a family was not compared");
+        }
+        match &self.attempt.outcome {
+            AttemptOutcome::Differs => {
+                let reason = self.first_skip.as_ref().map(tracing::field::display);
+                tracing::warn!(
+                    differences,
+                    repaired,
+                    unresolved,
+                    reason,
+                    "rows still differ"
+                );
             }
-            Err(error) => {
-                status.failures = status.failures.saturating_add(1);
-                tracing::warn!(%error, failures = status.failures, "the exchange failed");
-                codes::kind_name(status.error.insert(Arc::new(error)).kind())
+            AttemptOutcome::Failed(error) => {
+                tracing::warn!(%error, failures, repaired, "the exchange failed");
             }
-        };
-        let name = status.name.clone();
-        counter!("rocksync_peer_exchanges_total", "peer" => name, "outcome" => outcome)
-            .increment(1);
-        publish(status);
+            AttemptOutcome::Interrupted => tracing::info!(repaired, "interrupted an exchange"),
+            _ if repaired > 0 => {
+                tracing::info!(differences, repaired, bytes = self.bytes, "repaired");
+            }
+            _ => {}
+        }
     }
 }
 
-/// A peer that has never agreed shows time zero, so that an alert on its age fires.
-pub(super) fn publish(status: &PeerStatus) {
-    let peer = [("peer", status.name.clone())];
-    let agreed = status.last_agreement.unwrap_or(UNIX_EPOCH);
-    gauge!(LAST_AGREEMENT, &peer).set(agreed.duration_since(UNIX_EPOCH).unwrap_or_default());
-    gauge!(DIFFERENCES, &peer).set(status.differences as f64);
-    gauge!(UNRESOLVED, &peer).set(status.unresolved as f64);
-    gauge!(FAILURES, &peer).set(status.failures);
+fn exchange(
+    local: &dyn Replica,
+    peer: &dyn Replica,
+    config: &JobConfig,
+    cancel: &Cancel,
+    rows: &mut Rows,
+) -> Result<SyncReport, Error> {
+    let options = config.diff.clone().cancel(cancel.clone());
+    let (from, to, policy) = match &config.task {
+        Task::Pull(policy) => (peer, local, policy),
+        Task::Push(policy) => (local, peer, policy),
+        Task::Compare => {
+            let mut report = SyncReport::default();
+            report.diff = diff(local, peer, &options, drop)?;
+            rows.unresolved = report.diff.differences();
+            return Ok(report);
+        }
+    };
+    let options = config.sync_options(policy, options);
+    sync(from, to, &options, |row| rows.count(row))
 }
 
-/// A gauge cannot be removed, but NaN sets off no alert.
-pub(super) fn retract(name: &str) {
-    for metric in [LAST_AGREEMENT, DIFFERENCES, UNRESOLVED, FAILURES] {
-        gauge!(metric, "peer" => name.to_owned()).set(f64::NAN);
-    }
+fn uncompared(report: &SyncReport, task: &Task) -> Vec<Uncompared> {
+    let peer_side = match task {
+        Task::Pull(_) => Side::Left,
+        Task::Push(_) | Task::Compare => Side::Right,
+    };
+    let left_out = (report.diff.left_out.iter()).map(|family| (family, "a replica leaves it out"));
+    let absent = (report.diff.absent.iter())
+        .filter(|(family, _)| !report.created.contains(family))
+        .map(|(family, side)| match *side == peer_side {
+            true => (family, "the peer lacks it, so there it counts as empty"),
+            false => (family, "this replica lacks it, so here it counts as empty"),
+        });
+    let describe = |(family, reason): (&String, &str)| Uncompared {
+        family: family.clone(),
+        reason: reason.to_owned(),
+    };
+    left_out.chain(absent).map(describe).collect()
 }

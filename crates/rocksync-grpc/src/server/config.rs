@@ -1,8 +1,10 @@
+use std::sync::Arc;
 use std::time::Duration;
 
 use rocksync_protocol::{Access, MAX_MESSAGE_LEN};
 
-use crate::{SetupError, Token};
+use crate::job::Schedule;
+use crate::{Job, SetupError, Token, signals};
 
 /// Who may call a [`Service`](crate::Service), and how much they may hold.
 ///
@@ -13,6 +15,8 @@ pub struct ServiceConfig {
     pub(super) access: Access,
     pub(super) tokens: Vec<Token>,
     pub(super) insecure: bool,
+    pub(super) job: Option<Arc<Schedule>>,
+    pub(super) steerable: bool,
     pub(super) max_message_len: usize,
     pub(super) max_exchanges: usize,
     pub(super) max_export_capacity: u64,
@@ -26,6 +30,8 @@ impl Default for ServiceConfig {
             access: Access::ReadOnly,
             tokens: Vec::new(),
             insecure: false,
+            job: None,
+            steerable: false,
             max_message_len: MAX_MESSAGE_LEN,
             max_exchanges: 16,
             max_export_capacity: 1_000_000,
@@ -43,6 +49,18 @@ impl ServiceConfig {
         } else {
             Access::ReadOnly
         };
+        self
+    }
+
+    /// Shows how `job` is doing in the status.
+    pub fn job(mut self, job: &Job) -> Self {
+        self.job = Some(job.schedule());
+        self
+    }
+
+    /// Lets callers pause, resume and run that job. It does not let them write.
+    pub fn steerable(mut self, steerable: bool) -> Self {
+        self.steerable = steerable;
         self
     }
 
@@ -78,7 +96,8 @@ impl ServiceConfig {
         self
     }
 
-    /// How long a peer may hold a view while it neither asks nor reads. Default: two minutes.
+    /// How long a peer may hold a view while it neither sends nor reads, and how long a connection
+    /// with no call stays open. Default: two minutes.
     pub fn idle_timeout(mut self, timeout: Duration) -> Self {
         self.idle_timeout = timeout;
         self
@@ -88,6 +107,11 @@ impl ServiceConfig {
     pub fn exchange_timeout(mut self, timeout: Duration) -> Self {
         self.exchange_timeout = timeout;
         self
+    }
+
+    /// How often each side of a call says that it is still there.
+    pub(super) fn heartbeat(&self) -> Duration {
+        signals::bounded(self.idle_timeout / 3)
     }
 
     pub(super) fn check(&self) -> Result<(), SetupError> {

@@ -1,125 +1,96 @@
 //! Decides who is answered, from the headers alone, before any message is read.
 
-use std::convert::Infallible;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::task::{Context, Poll};
 
-use rocksync_protocol::Error;
-use tonic::body::Body;
-use tonic::codegen::http::header::AUTHORIZATION;
-use tonic::codegen::http::{Extensions, Request, Response};
-use tonic::codegen::{BoxFuture, Service};
-use tonic::server::NamedService;
+use hyper::Request;
+use hyper::header::{AUTHORIZATION, HeaderValue};
+use rustls::pki_types::{CertificateDer, UnixTime};
 use tonic::transport::server::{TcpConnectInfo, TlsConnectInfo};
 
-use crate::{Token, codes};
+use super::connection::Connection;
+use super::listener::Listener;
+use crate::ServiceConfig;
+use crate::tls::{self, Role};
 
-#[derive(Clone, Debug)]
-pub(super) struct Gate {
-    pub(super) tokens: Arc<[Token]>,
-    pub(super) needs_certificate: bool,
-    pub(super) insecure: bool,
-}
-
-impl Gate {
-    fn admit(&self, request: &Request<Body>) -> Result<(), &'static str> {
-        let caller = Caller::of(request.extensions());
-        let has_credential = caller.certified || !self.tokens.is_empty();
-        // Checked first, so that tokens cannot be tried over a connection that is not allowed.
-        if !(caller.local || self.insecure || (caller.encrypted && has_credential)) {
-            return Err(
-                "beyond loopback this server needs TLS and either a token or a client \
-                        certificate, unless it is set to be insecure",
-            );
-        }
-        if self.needs_certificate && !caller.certified {
-            return Err(
-                "this server needs a client certificate; give one that its authority signed",
-            );
-        }
-        if self.tokens.is_empty() {
-            return Ok(());
-        }
-        match request.headers().get(AUTHORIZATION) {
-            Some(header)
-                if self
-                    .tokens
-                    .iter()
-                    .any(|token| token.is_in(header.as_bytes())) =>
-            {
-                Ok(())
-            }
-            Some(_) => Err("the token is wrong; give the one that the server has"),
-            None => Err("this server needs a token; give the one that it has"),
-        }
-    }
-}
-
-/// What the connection says about who is calling. A kind that we do not know counts as remote.
-struct Caller {
-    address: Option<SocketAddr>,
+/// What a call says about who is calling. A kind of connection that we do not know is remote.
+#[derive(Clone)]
+pub(super) struct Caller {
+    pub(super) address: Option<SocketAddr>,
+    /// `None` in a server of the host's own.
+    pub(super) connection: Option<Arc<Connection>>,
     local: bool,
     encrypted: bool,
-    certified: bool,
+    certificates: Option<Arc<Vec<CertificateDer<'static>>>>,
+    authorization: Option<HeaderValue>,
 }
 
 impl Caller {
-    fn of(connection: &Extensions) -> Self {
-        let tls = connection.get::<TlsConnectInfo<TcpConnectInfo>>();
-        let tcp = tls.map(TlsConnectInfo::get_ref).or(connection.get());
+    pub(super) fn of<B>(request: &Request<B>) -> Self {
+        let about = request.extensions();
+        let tls = about.get::<TlsConnectInfo<TcpConnectInfo>>();
+        let tcp = tls.map(TlsConnectInfo::get_ref).or(about.get());
         let address = tcp.and_then(TcpConnectInfo::remote_addr);
         let local = address.is_some_and(is_loopback);
         #[cfg(unix)]
         let local = local
-            || connection
+            || about
                 .get::<tonic::transport::server::UdsConnectInfo>()
                 .is_some();
         Self {
             address,
+            connection: about.get().cloned(),
             local,
             encrypted: tls.is_some(),
-            certified: tls.is_some_and(|tls| tls.peer_certs().is_some()),
+            certificates: tls.and_then(TlsConnectInfo::peer_certs),
+            authorization: request.headers().get(AUTHORIZATION).cloned(),
+        }
+    }
+
+    /// Checks the caller against the settings now in force, which may be newer than its connection.
+    pub(super) fn admit(&self, config: &ServiceConfig) -> Result<(), String> {
+        let certified = match &self.connection {
+            Some(connection) => self.check_certificate(&connection.listener())?,
+            None => self.certificates.is_some(),
+        };
+        let has_credential = certified || !config.tokens.is_empty();
+        // Checked first, so that tokens cannot be tried over a connection that is not allowed.
+        if !(self.local || config.insecure || (self.encrypted && has_credential)) {
+            return Err(
+                "beyond loopback this server needs TLS and either a token or a client \
+                certificate, unless it is set to be insecure"
+                    .into(),
+            );
+        }
+        let is_known = |header: &HeaderValue| {
+            (config.tokens.iter()).any(|token| token.is_in(header.as_bytes()))
+        };
+        match &self.authorization {
+            _ if config.tokens.is_empty() => Ok(()),
+            Some(header) if is_known(header) => Ok(()),
+            Some(_) => Err("the token is wrong; give the one that the server has".into()),
+            None => Err("this server needs a token; give the one that it has".into()),
+        }
+    }
+
+    /// Whether it has shown a certificate that the server requires.
+    fn check_certificate(&self, listener: &Listener) -> Result<bool, String> {
+        if listener.tls.is_some() && !self.encrypted {
+            return Err("without TLS this server answers only health checks; use https://".into());
+        }
+        let Some(verifier) = &listener.verifier else {
+            return Ok(false);
+        };
+        let (own, chain) = (self.certificates.as_ref())
+            .and_then(|certificates| certificates.split_first())
+            .ok_or("this server needs a client certificate; give one that its authority signed")?;
+        match verifier.verify_client_cert(own, chain, UnixTime::now()) {
+            Ok(_) => Ok(true),
+            Err(error) => Err(tls::explain(&error, Role::Server).unwrap_or(error.to_string())),
         }
     }
 }
 
 pub(super) fn is_loopback(address: SocketAddr) -> bool {
     address.ip().to_canonical().is_loopback()
-}
-
-/// A service behind a gate.
-#[derive(Clone)]
-pub(super) struct Gated<S> {
-    pub(super) gate: Gate,
-    pub(super) inner: S,
-}
-
-impl<S: NamedService> NamedService for Gated<S> {
-    const NAME: &'static str = S::NAME;
-}
-
-impl<S> Service<Request<Body>> for Gated<S>
-where
-    S: Service<Request<Body>, Response = Response<Body>, Error = Infallible>,
-    S::Future: Send + 'static,
-{
-    type Response = Response<Body>;
-    type Error = Infallible;
-    type Future = BoxFuture<Response<Body>, Infallible>;
-
-    fn poll_ready(&mut self, context: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
-        self.inner.poll_ready(context)
-    }
-
-    fn call(&mut self, request: Request<Body>) -> Self::Future {
-        let Err(reason) = self.gate.admit(&request) else {
-            return Box::pin(self.inner.call(request));
-        };
-        let peer = Caller::of(request.extensions()).address;
-        tracing::debug!(?peer, reason, "refused a call");
-        metrics::counter!("rocksync_server_unauthenticated_total").increment(1);
-        let status = codes::to_status(&Error::Unauthenticated(reason.into()));
-        Box::pin(std::future::ready(Ok(status.into_http())))
-    }
 }

@@ -1,33 +1,38 @@
 use std::net::{SocketAddr, TcpListener};
+use std::pin::pin;
+use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
+use std::{fmt, io};
 
-use tokio::sync::{mpsc, oneshot};
-use tokio_stream::wrappers::ReceiverStream;
-use tonic::transport::ServerTlsConfig;
+use tokio::sync::oneshot;
+use tokio::time::{sleep, timeout};
 
-use super::gate::{Gated, is_loopback};
-use super::methods::STATUS_THREADS;
-use super::{Service, health, socket};
-use crate::error::root_cause;
-use crate::{Authority, Identity, SetupError, WINDOW_LEN};
+use super::connection::{Connections, Phase};
+use super::health::Health;
+use super::listener::Listener;
+use super::{ListenerConfig, Service, ServiceConfig};
+use crate::{Authority, Identity, SetupError};
 
-const MAX_CALLS_PER_CONNECTION: u32 = 128;
-const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+/// More than any settings allow, since the slots and permits are what limits them.
+const MAX_BLOCKING_THREADS: usize = 8192;
 
 /// How long a stopping server waits for exchanges to end, and then again for the store to return.
 const GRACE: Duration = Duration::from_secs(2);
 
-/// How long it then waits for the last responses to leave. An idle connection may never close.
-const FLUSH: Duration = Duration::from_millis(200);
+/// How long it waits in between for the last responses to leave. A client may never close.
+const FLUSH: Duration = Duration::from_millis(500);
+
+/// How often a certificate's trouble is logged again.
+const REMINDER: Duration = Duration::from_secs(3600);
 
 /// Runs a [`Service`] and the standard health service on threads of its own, so the program
 /// needs no async runtime. Dropping it stops it, as [`Server::shutdown`] does.
-#[derive(Debug)]
 #[must_use = "dropping a server stops it"]
 pub struct Server {
     address: SocketAddr,
-    encrypted: bool,
+    service: Service,
+    connections: Arc<Connections>,
     running: Option<(oneshot::Sender<()>, JoinHandle<()>)>,
 }
 
@@ -36,9 +41,7 @@ impl Server {
     pub fn builder(service: Service) -> ServerBuilder {
         ServerBuilder {
             service,
-            identity: None,
-            client_authority: None,
-            max_connections: 256,
+            listener: ListenerConfig::default(),
         }
     }
 
@@ -49,13 +52,47 @@ impl Server {
 
     /// Its address as a URL.
     pub fn url(&self) -> String {
-        let scheme = if self.encrypted { "https" } else { "http" };
+        let scheme = if self.is_encrypted() { "https" } else { "http" };
         format!("{scheme}://{}", self.address)
     }
 
-    /// Stops listening, gives running exchanges two seconds to end, and cuts off the rest, which
-    /// leaves every row valid. It blocks for at most about four seconds.
+    fn is_encrypted(&self) -> bool {
+        self.connections.listener().tls.is_some()
+    }
+
+    /// Replaces its settings, tokens and certificates all at once, or none if they have a mistake.
+    /// TLS cannot be turned on or off, since that changes the URL.
+    ///
+    /// Running calls end as [`Service::reconfigure`] says, and also if their client's certificate
+    /// is no longer trusted.
+    pub fn reconfigure(
+        &self,
+        service: ServiceConfig,
+        listener: ListenerConfig,
+    ) -> Result<(), SetupError> {
+        let listener = Arc::new(Listener::new(listener, &service, self.address)?);
+        if listener.tls.is_some() != self.is_encrypted() {
+            let problem = "turning it on or off needs a restart";
+            return Err(SetupError::Tls(problem.into()));
+        }
+        let methods = &self.service.methods;
+        methods.config.send_modify(|config| {
+            *config = Arc::new(service);
+            *self.connections.listener.write() = listener.clone();
+        });
+        listener.report(&methods.recorder.labels);
+        Ok(())
+    }
+
+    /// Reports that it is not serving, gives running exchanges two seconds to end, and cuts off the
+    /// rest, which leaves every row valid. It blocks for under five seconds.
     pub fn shutdown(self) {}
+}
+
+impl fmt::Debug for Server {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Server").field(&self.url()).finish()
+    }
 }
 
 impl Drop for Server {
@@ -74,158 +111,120 @@ impl Drop for Server {
 #[must_use]
 pub struct ServerBuilder {
     service: Service,
-    identity: Option<Identity>,
-    client_authority: Option<Authority>,
-    max_connections: usize,
+    listener: ListenerConfig,
 }
 
 impl ServerBuilder {
-    /// Speaks TLS, with this certificate.
+    /// Takes all of these settings, in place of any given before.
+    pub fn listener(self, listener: ListenerConfig) -> Self {
+        Self { listener, ..self }
+    }
+
+    /// See [`ListenerConfig::tls`].
     pub fn tls(mut self, identity: Identity) -> Self {
-        self.identity = Some(identity);
+        self.listener = self.listener.tls(identity);
         self
     }
 
-    /// Requires of every caller a certificate that `authority` signed. It needs [`Self::tls`].
+    /// See [`ListenerConfig::client_authority`].
     pub fn client_authority(mut self, authority: Authority) -> Self {
-        self.client_authority = Some(authority);
+        self.listener = self.listener.client_authority(authority);
         self
     }
 
-    /// How many connections are open at once, up to 65,536. Others wait. Default: 256.
+    /// See [`ListenerConfig::max_connections`].
     pub fn max_connections(mut self, connections: usize) -> Self {
-        self.max_connections = connections;
+        self.listener = self.listener.max_connections(connections);
         self
     }
 
     /// Finds the mistakes that [`Self::listen`] would, without opening a socket.
     pub fn check(&self, address: SocketAddr) -> Result<(), SetupError> {
-        SetupError::check_count("max_connections", self.max_connections, 1, 1 << 16)?;
-        self.transport()?;
-        let gate = &self.service.gate;
-        let has_credential = self.client_authority.is_some() || !gate.tokens.is_empty();
-        if !(is_loopback(address) || gate.insecure || (self.identity.is_some() && has_credential)) {
-            return Err(SetupError::Exposed(address));
-        }
-        Ok(())
+        self.listener.check(&self.service.methods.config(), address)
     }
 
     /// Starts serving. Port 0 picks a free port.
     ///
     /// An address other than loopback needs TLS and either a token or a client authority,
     /// unless the service is [insecure](crate::ServiceConfig::insecure).
-    pub fn listen(mut self, address: SocketAddr) -> Result<Server, SetupError> {
-        self.check(address)?;
-        let (transport, encrypted) = (self.transport()?, self.identity.is_some());
-        self.service.gate.needs_certificate = self.client_authority.is_some();
-
+    pub fn listen(self, address: SocketAddr) -> Result<Server, SetupError> {
+        let Self { service, listener } = self;
+        let listener = Listener::new(listener, &service.methods.config(), address)?;
         let cannot_listen = |cause| SetupError::Listen { address, cause };
-        let listener = TcpListener::bind(address).map_err(cannot_listen)?;
-        listener.set_nonblocking(true).map_err(cannot_listen)?;
-        let bound = listener.local_addr().map_err(cannot_listen)?;
+        let socket = TcpListener::bind(address).map_err(cannot_listen)?;
+        socket.set_nonblocking(true).map_err(cannot_listen)?;
+        listener.report(&service.methods.recorder.labels);
+        let mut server = Server {
+            address: socket.local_addr().map_err(cannot_listen)?,
+            service: service.clone(),
+            connections: Arc::new(Connections::new(listener)),
+            running: None,
+        };
 
         // The runtime lives and dies on that thread: dropping one inside another would panic.
         let (stop, stopped) = oneshot::channel();
-        let (report, started) = std::sync::mpsc::channel();
+        let (report, started) = mpsc::channel();
+        let connections = server.connections.clone();
         let run = move || {
-            if let Err(error) = self.run(transport, listener, stopped, &report) {
+            let serving = serve(socket, service, connections, stopped, &report);
+            if let Err(error) = on_new_runtime(serving) {
                 let _ = report.send(Err(error));
             }
         };
         let thread = thread::Builder::new().name("rocksync-server".into());
-        let thread = thread.spawn(run).map_err(SetupError::Thread)?;
-        let started = started.recv().map_err(std::io::Error::other).flatten();
-        started.map_err(SetupError::Thread)?;
-        Ok(Server {
-            address: bound,
-            encrypted,
-            running: Some((stop, thread)),
-        })
+        server.running = Some((stop, thread.spawn(run).map_err(SetupError::Thread)?));
+        let started = started.recv().map_err(io::Error::other).flatten();
+        started.map(|()| server).map_err(SetupError::Thread)
     }
+}
 
-    fn transport(&self) -> Result<tonic::transport::Server, SetupError> {
-        let config = &self.service.methods.config;
-        let transport = tonic::transport::Server::builder()
-            .initial_stream_window_size(WINDOW_LEN)
-            .initial_connection_window_size(WINDOW_LEN)
-            .max_concurrent_streams(MAX_CALLS_PER_CONNECTION)
-            .http2_keepalive_interval(Some(config.idle_timeout / 2))
-            .http2_keepalive_timeout(Some(self.max_silence()))
-            // An old connection takes no new call, so one that only answers pings loses its place.
-            .max_connection_age(config.idle_timeout)
-            .max_connection_age_grace(config.exchange_timeout + self.max_silence());
-        let Some(Identity(identity)) = self.identity.clone() else {
-            if self.client_authority.is_some() {
-                let problem = "client certificates need a certificate and a key for the server too";
-                return Err(SetupError::Tls(problem.into()));
+fn on_new_runtime(work: impl Future<Output = io::Result<()>>) -> io::Result<()> {
+    let runtime = tokio::runtime::Builder::new_multi_thread()
+        .worker_threads(2)
+        .max_blocking_threads(MAX_BLOCKING_THREADS)
+        .thread_name("rocksync-server")
+        .enable_all()
+        .build()?;
+    let done = runtime.block_on(work);
+    runtime.shutdown_timeout(GRACE);
+    done
+}
+
+async fn serve(
+    socket: TcpListener,
+    service: Service,
+    connections: Arc<Connections>,
+    stopped: oneshot::Receiver<()>,
+    report: &mpsc::Sender<io::Result<()>>,
+) -> io::Result<()> {
+    let socket = tokio::net::TcpListener::from_std(socket)?;
+    let methods = service.methods.clone();
+    let mut health = Health::new(&methods).await;
+    let _ = report.send(Ok(()));
+    {
+        let mut accepting = pin!(connections.accept(socket, service, health.service()));
+        let reminders = async {
+            loop {
+                sleep(REMINDER).await;
+                connections.listener().report(&methods.recorder.labels);
             }
-            return Ok(transport);
         };
-        let mut tls = ServerTlsConfig::new()
-            .identity(identity)
-            .timeout(HANDSHAKE_TIMEOUT);
-        if let Some(Authority(authority)) = self.client_authority.clone() {
-            // The gate turns away a caller without one, with a status that says why.
-            tls = tls.client_ca_root(authority).client_auth_optional(true);
+        tokio::select! {
+            _ = stopped => {}
+            _ = &mut accepting => {}
+            _ = health.follow(&methods) => {}
+            () = reminders => {}
         }
-        transport
-            .tls_config(tls)
-            .map_err(|error| SetupError::bad_identity(&error))
+        // Health checks and uploads are still taken.
+        connections.phase.send_replace(Phase::Stopping);
+        health.stop_serving().await;
+        tokio::select! {
+            _ = timeout(GRACE, methods.slots.all_free()) => {}
+            _ = accepting => {}
+        }
     }
-
-    /// Longer than the idle timeout, so that an idle peer is told why before it is dropped.
-    fn max_silence(&self) -> Duration {
-        self.service.methods.config.idle_timeout + Duration::from_secs(2)
-    }
-
-    fn run(
-        self,
-        mut transport: tonic::transport::Server,
-        listener: TcpListener,
-        stopped: oneshot::Receiver<()>,
-        report: &std::sync::mpsc::Sender<std::io::Result<()>>,
-    ) -> std::io::Result<()> {
-        let methods = self.service.methods.clone();
-        let runtime = tokio::runtime::Builder::new_multi_thread()
-            .worker_threads(2)
-            .max_blocking_threads(methods.config.max_exchanges + STATUS_THREADS)
-            .thread_name("rocksync-server")
-            .enable_all()
-            .build()?;
-        runtime.block_on(async {
-            let listener = tokio::net::TcpListener::from_std(listener)?;
-            let (reporter, inner) = tonic_health::server::health_reporter();
-            tokio::spawn(health::watch(methods.clone(), reporter).await);
-            let _ = report.send(Ok(()));
-
-            let (sockets, accepted) = mpsc::channel(1);
-            let accept =
-                socket::accept(listener, self.max_connections, self.max_silence(), sockets);
-            let gate = self.service.gate.clone();
-            let (drain, draining) = oneshot::channel::<()>();
-            let serving = tokio::spawn(
-                transport
-                    .add_service(Gated {
-                        gate,
-                        inner: inner.max_decoding_message_size(1024),
-                    })
-                    .add_service(self.service)
-                    .serve_with_incoming_shutdown(ReceiverStream::new(accepted), async {
-                        let _ = draining.await;
-                    }),
-            );
-            tokio::select! {
-                () = accept => tracing::error!("the server stopped accepting connections"),
-                _ = stopped => {}
-            }
-            drop(drain);
-            let _ = tokio::time::timeout(GRACE, methods.finish()).await;
-            if let Ok(Ok(Err(error))) = tokio::time::timeout(FLUSH, serving).await {
-                tracing::error!(error = root_cause(&error), "the server failed");
-            }
-            std::io::Result::Ok(())
-        })?;
-        runtime.shutdown_timeout(GRACE);
-        Ok(())
-    }
+    health.end_watches().await;
+    connections.phase.send_replace(Phase::Closing);
+    let _ = timeout(FLUSH, connections.all_closed()).await;
+    Ok(())
 }

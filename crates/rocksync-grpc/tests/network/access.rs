@@ -15,7 +15,7 @@ use tonic_health::pb::health_client::HealthClient;
 use crate::certificates::Certificates;
 use crate::fixture::*;
 use crate::proto::replica_client::ReplicaClient;
-use crate::proto::{ExchangeRequest, ExportRequest, GetStatusRequest};
+use crate::proto::{ExchangeRequest, ExportRequest, GetStatusRequest, SteerRequest, UploadRequest};
 
 /// Reserved for documentation. It appears in settings and in made-up requests, never on a socket.
 const ELSEWHERE: &str = "192.0.2.1:7000";
@@ -51,7 +51,7 @@ fn a_read_only_server_takes_no_write() {
 }
 
 #[tokio::test]
-async fn no_method_answers_without_the_token() {
+async fn only_the_health_service_answers_without_the_token() {
     let theirs = Watched::new(0..10);
     let server = serve(
         theirs.clone(),
@@ -88,13 +88,22 @@ async fn no_method_answers_without_the_token() {
             replica.get_status(GetStatusRequest {}).await.err(),
             replica.export(export).await.err(),
             replica.exchange(tokio_stream::once(opening)).await.err(),
-            health.check(HealthCheckRequest::default()).await.err(),
-            health.watch(HealthCheckRequest::default()).await.err(),
+            replica.upload(UploadRequest::default()).await.err(),
+            replica.steer(SteerRequest::default()).await.err(),
         ];
+        health.check(HealthCheckRequest::default()).await.unwrap();
+        health.watch(HealthCheckRequest::default()).await.unwrap();
         let expected = refused.contains(&header).then_some(Code::Unauthenticated);
+        let admitted = [
+            None,
+            None,
+            None,
+            Some(Code::NotFound),
+            Some(Code::PermissionDenied),
+        ];
         assert_eq!(
             errors.map(|error| error.map(|status| status.code())),
-            [expected; 5],
+            admitted.map(|code| expected.or(code)),
             "{header:?}"
         );
         assert!(expected.is_none() || theirs.views_taken() == 0);
@@ -246,14 +255,28 @@ fn a_token_file_is_read_as_editors_save_it() {
     let dir = tempfile::tempdir().unwrap();
     let file = dir.path().join("token");
     let server = serve(store(0..3), writable().token(token("s3cret")));
-    fs::write(&file, "\u{feff}s3cret \r\n").unwrap();
-    let config = ClientConfig::default().token(Token::from_file(&file).unwrap());
-    assert_eq!(
-        rows_at(&Client::new(&server.url(), config).unwrap()).unwrap(),
-        3
-    );
+    let utf16 =
+        |unit: fn(u16) -> [u8; 2]| "\u{feff}s3cret\r\n".encode_utf16().flat_map(unit).collect();
+    let saved: [Vec<u8>; 4] = [
+        "\u{feff}s3cret \r\n".into(),
+        "s3cret\n\nthe-next\n".into(),
+        utf16(u16::to_le_bytes),
+        utf16(u16::to_be_bytes),
+    ];
+    for content in saved {
+        fs::write(&file, content).unwrap();
+        let config = ClientConfig::default().token(Token::from_file(&file).unwrap());
+        let rows = rows_at(&Client::new(&server.url(), config).unwrap());
+        assert_eq!(rows.unwrap(), 3);
+    }
 
-    for (content, problem) in [(&b"\n"[..], "is empty"), (b"\xff\xfes\0", "saved as UTF-8")] {
+    for (content, problem) in [
+        (&b"\n"[..], "is empty"),
+        (b"s\x003\0", "saved as UTF-8"),
+        (b"\xff\xfes\x003", "saved as UTF-8"),
+        (b"s3cret\n#old", "no comment"),
+        (b"one\ntwo\nthree", "one line, or two"),
+    ] {
         fs::write(&file, content).unwrap();
         let error = Token::from_file(&file).unwrap_err().to_string();
         assert!(

@@ -3,21 +3,21 @@
 use std::time::{Duration, SystemTime};
 
 use rocksync_grpc::{Client, Job, JobConfig, Peer, Task};
-use rocksync_protocol::{ErrorKind, Policy};
+use rocksync_protocol::{ErrorKind, Policy, Store};
 
 use crate::fixture::*;
 use crate::relay::Relay;
 
 const NEVER: Duration = Duration::from_secs(3600);
 
-fn often(task: Task) -> JobConfig {
+pub(crate) fn often(task: Task) -> JobConfig {
     JobConfig::new(task)
         .interval(Duration::from_millis(20))
         .max_backoff(Duration::from_millis(100))
 }
 
 /// One exchange with each new peer, and then only when asked.
-fn once(task: Task) -> JobConfig {
+pub(crate) fn once(task: Task) -> JobConfig {
     JobConfig::new(task).interval(NEVER).jitter(0.0)
 }
 
@@ -110,6 +110,35 @@ fn a_row_that_cannot_be_repaired_is_not_agreement() {
     job.set_peers([Peer::new("peer", theirs)]).unwrap();
     eventually("one exchange", || job.status()[0].exchanges == 1);
     assert_eq!(job.status()[0].last_agreement, None);
+}
+
+#[test]
+fn a_family_that_one_side_lacks_is_named_and_is_not_agreement() {
+    let (ours, theirs) = (store(0..5), store(0..5));
+    ours.put("only ours", "key", "value").unwrap();
+    theirs.create_family("only theirs").unwrap();
+    let job = Job::start(ours.clone(), once(Task::Pull(Policy::AddOnly))).unwrap();
+    job.set_peers([Peer::new("peer", theirs.clone())]).unwrap();
+    eventually("one exchange", || job.status()[0].exchanges == 1);
+    let status = &job.status()[0];
+    assert_eq!(status.last_agreement, None);
+    assert_eq!(status.history[0].outcome.name(), "partial");
+    let named = |at: usize| {
+        format!(
+            "{}: {}",
+            status.uncompared[at].family, status.uncompared[at].reason
+        )
+    };
+    assert!(named(0).starts_with("only ours: the peer lacks it"));
+    assert!(named(1).starts_with("only theirs: this replica lacks it"));
+
+    let both_ways = once(Task::Pull(Policy::LastWriterWins)).create_families(true);
+    job.reconfigure(both_ways, [Peer::new("peer", theirs.clone())])
+        .unwrap();
+    job.run_now();
+    eventually("another", || job.status()[0].exchanges == 2);
+    assert!(job.status()[0].last_agreement.is_some() && job.status()[0].uncompared.is_empty());
+    assert_eq!(theirs.rows("only ours"), ours.rows("only ours"));
 }
 
 #[test]

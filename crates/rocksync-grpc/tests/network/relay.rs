@@ -1,4 +1,4 @@
-//! A TCP relay on loopback that counts, delays and cuts what passes through it.
+//! A TCP relay on loopback that counts, delays, slows and cuts what passes through it.
 //! The command line's tests use it too, and each crate needs only part of it.
 #![allow(dead_code)]
 
@@ -21,6 +21,8 @@ struct State {
     /// Connections break once this many bytes have passed through them.
     budget: Mutex<Option<u64>>,
     one_way: Duration,
+    /// Bytes a second each way, on each connection. Zero means no limit.
+    rate: AtomicU64,
     bytes: AtomicU64,
     cuts: AtomicU64,
     longest_chain: AtomicU64,
@@ -86,6 +88,10 @@ impl Relay {
         *self.state.budget.lock().unwrap() = bytes;
     }
 
+    pub(crate) fn limit_rate(&self, bytes_per_second: u64) {
+        self.state.rate.store(bytes_per_second, SeqCst);
+    }
+
     pub(crate) fn cuts(&self) -> u64 {
         self.state.cuts.load(SeqCst)
     }
@@ -129,7 +135,8 @@ fn forward(from: Arc<End>, to: Arc<End>, passed: Arc<AtomicU64>, state: Arc<Stat
         let _ = receiver.stream.shutdown(Shutdown::Write);
     });
     thread::spawn(move || {
-        let mut buffer = vec![0; 64 << 10];
+        let rate = state.rate.load(SeqCst) as usize;
+        let mut buffer = vec![0; if rate == 0 { 64 << 10 } else { rate / 10 }];
         while let Ok(len @ 1..) = (&from.stream).read(&mut buffer) {
             let total = passed.fetch_add(len as u64, SeqCst) + len as u64;
             if state
@@ -142,6 +149,9 @@ fn forward(from: Arc<End>, to: Arc<End>, passed: Arc<AtomicU64>, state: Arc<Stat
                 let _ = from.stream.shutdown(Shutdown::Both);
                 let _ = to.stream.shutdown(Shutdown::Both);
                 return;
+            }
+            if rate > 0 {
+                thread::sleep(Duration::from_secs_f64(len as f64 / rate as f64));
             }
             let chain = from.heard.load(SeqCst) + 1;
             state.bytes.fetch_add(len as u64, SeqCst);

@@ -1,0 +1,42 @@
+//! Time-outs count silence, and not the size of a message or the time between two.
+
+use std::time::Duration;
+
+use rocksync_grpc::{Client, ClientConfig};
+use rocksync_protocol::{DiffOptions, Policy, SyncOptions, sync};
+
+use crate::fixture::*;
+use crate::relay::Relay;
+
+const BRIEFLY: Duration = Duration::from_secs(2);
+
+#[test]
+fn one_row_may_take_longer_than_the_timeouts_of_both_sides() {
+    let (ours, theirs) = (store(0..0), store(0..0));
+    // One is short enough to go on the stream, and the next two are uploaded and downloaded.
+    ours.put(FAMILY, "first", vec![1; 500_000]).unwrap();
+    let server = serve(theirs.clone(), writable().idle_timeout(BRIEFLY));
+    let relay = Relay::to(server.address(), Duration::ZERO);
+    relay.limit_rate(200_000);
+    let peer = Client::new(
+        &relay.url(),
+        ClientConfig::default().response_timeout(BRIEFLY),
+    )
+    .unwrap();
+    let both_ways = SyncOptions::new(Policy::LastWriterWins);
+    assert_eq!(sync(&ours, &peer, &both_ways, drop).unwrap().written, 1);
+
+    ours.put(FAMILY, "ours", vec![2; 600_000]).unwrap();
+    theirs.put(FAMILY, "theirs", vec![3; 600_000]).unwrap();
+    assert_eq!(sync(&ours, &peer, &both_ways, drop).unwrap().written, 2);
+    assert!(ours.rows(FAMILY) == theirs.rows(FAMILY));
+}
+
+#[test]
+fn a_second_look_may_come_after_the_idle_timeout() {
+    let (ours, theirs) = (store(0..20), store(0..10));
+    let server = serve(theirs.clone(), writable().idle_timeout(BRIEFLY));
+    let options = SyncOptions::default().diff(DiffOptions::default().confirm_after(2 * BRIEFLY));
+    sync(&ours, &client(&server.url()), &options, drop).unwrap();
+    assert_eq!(theirs.rows(FAMILY), ours.rows(FAMILY));
+}
