@@ -21,6 +21,11 @@ pub(crate) fn name(name: &str) -> String {
     bytes(name.as_bytes())
 }
 
+/// The value of a metric's label, whose quotes the format escapes.
+pub(crate) fn label(text: &str) -> String {
+    message(&text.replace('\\', "\\\\"))
+}
+
 /// One line of prose, whose quotes and backslashes are its own.
 pub(crate) fn message(text: &str) -> String {
     let mut shown = String::with_capacity(text.len());

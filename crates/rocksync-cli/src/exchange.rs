@@ -161,10 +161,22 @@ pub(crate) struct Found {
     changed: u64,
     in_flight: u64,
     left_out: Vec<String>,
+    absent: Vec<Absent>,
+}
+
+/// A family that one side lacks.
+#[derive(Serialize)]
+struct Absent {
+    cf: String,
+    side: &'static str,
 }
 
 impl From<DiffReport> for Found {
     fn from(report: DiffReport) -> Self {
+        let absent = |(cf, side)| Absent {
+            cf,
+            side: side_name(side),
+        };
         Self {
             differences: report.differences(),
             only_left: report.only_left,
@@ -172,6 +184,7 @@ impl From<DiffReport> for Found {
             changed: report.changed,
             in_flight: report.in_flight,
             left_out: report.left_out,
+            absent: report.absent.into_iter().map(absent).collect(),
         }
     }
 }
@@ -179,6 +192,13 @@ impl From<DiffReport> for Found {
 impl fmt::Display for Found {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write_left_out(f, &self.left_out)?;
+        for Absent { cf, side } in &self.absent {
+            let name = escape::name(cf);
+            writeln!(
+                f,
+                "family \"{name}\" is absent on the {side}, and counts as empty there"
+            )?;
+        }
         if self.in_flight > 0 {
             writeln!(
                 f,

@@ -9,6 +9,9 @@ mod escape;
 mod exchange;
 mod export;
 mod interrupt;
+mod job;
+mod job_status;
+mod logs;
 mod manual;
 mod progress;
 mod quantity;
@@ -26,8 +29,6 @@ use std::io::{self, Write};
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
-use tracing_subscriber::filter::Targets;
-use tracing_subscriber::prelude::*;
 
 use crate::console::Console;
 
@@ -66,12 +67,14 @@ enum Command {
     Compare(compare::Args),
     /// Write a sketch file, to compare a replica that cannot be reached
     Export(export::Args),
-    /// Show the rows, digest, scheme, lag and readiness of each family
+    /// Show the rows, digest, scheme, lag and readiness of each family, and a server's job
     Status(status::Args),
     /// Scan a database, and check its ledger and sketch against the rows
     Verify(verify::Args),
     /// Serve a directory over gRPC, and keep it in agreement with its peers
     Serve(serve::Args),
+    /// Pause, resume or run the anti-entropy job of a server
+    Job(job::Args),
     /// List the sketch schemes, each with its guarantee and cost
     #[command(after_help = schemes::AFTER_HELP)]
     Schemes,
@@ -101,7 +104,7 @@ fn main() -> ExitCode {
     if matches!(cli.command, Command::Sync(_)) {
         allocator::return_large_buffers();
     }
-    start_logs(matches!(cli.command, Command::Serve(_)));
+    logs::start(matches!(cli.command, Command::Serve(_)));
     let mut console = Console::new(cli.json);
     let verdict = run(cli.command, &mut console);
     let printed = console.finish();
@@ -121,6 +124,7 @@ fn run(command: Command, console: &mut Console) -> anyhow::Result<Verdict> {
         Command::Demo(args) => demo::run(args, console),
         Command::Diff(args) => diff::run(args, console),
         Command::Serve(args) => serve::run(args, console),
+        Command::Job(args) => job::run(args, console),
         Command::Sync(args) => sync::run(args, console),
         Command::Compare(args) => compare::run(args, console),
         Command::Export(args) => export::run(args, console),
@@ -130,23 +134,5 @@ fn run(command: Command, console: &mut Console) -> anyhow::Result<Verdict> {
         Command::Sketch(args) => sketch::run(args, console),
         Command::Completions(args) => Ok(manual::completions(args, console)),
         Command::Man(args) => manual::man(args, console),
-    }
-}
-
-/// Logs nothing unless `RUST_LOG` asks, so that trouble stays one message. Only a server, which
-/// nobody is watching, logs by default.
-fn start_logs(is_server: bool) {
-    let wanted = std::env::var("RUST_LOG")
-        .ok()
-        .filter(|text| !text.is_empty())
-        .or(is_server.then(|| "warn,rocksync=info".into()));
-    if let Some(targets) = wanted.and_then(|text| text.parse::<Targets>().ok()) {
-        let lines = tracing_subscriber::fmt::layer()
-            .with_writer(io::stderr)
-            .log_internal_errors(false);
-        tracing_subscriber::registry()
-            .with(lines)
-            .with(targets)
-            .init();
     }
 }

@@ -1,6 +1,6 @@
 //! Counts, sizes and times, as people type and read them.
 
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use indicatif::{BinaryBytes, HumanCount};
 
@@ -15,11 +15,16 @@ const BYTE_UNITS: [(&str, u64); 8] = [
     ("gib", 1 << 30),
 ];
 const LONGEST: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
+/// From the Unix epoch to the end of the year 9999, which is as far as a date can be written.
+const LAST_DATE: Duration = Duration::from_secs(253_402_300_799);
 
 /// Reads a size above zero, such as `4096` or `10MiB`.
 pub(crate) fn parse_bytes(text: &str) -> Result<u64, &'static str> {
     let number = text.trim_end_matches(char::is_alphabetic);
     let unit = &text[number.len()..];
+    if matches!(unit, "Kb" | "Mb" | "Gb" | "Kib" | "Mib" | "Gib") {
+        return Err("a small b after a capital could mean bits; give bytes, as in 10MB or 10MiB");
+    }
     let scale = BYTE_UNITS
         .iter()
         .find(|(name, _)| name.eq_ignore_ascii_case(unit));
@@ -30,10 +35,18 @@ pub(crate) fn parse_bytes(text: &str) -> Result<u64, &'static str> {
 }
 
 /// Reads a time such as `500ms` or `2h`.
-pub(crate) fn parse_time(text: &str) -> Result<Duration, &'static str> {
-    (humantime::parse_duration(text).ok())
-        .filter(|time| *time <= LONGEST)
-        .ok_or("give a time of at most 100 years with its unit, such as 500ms, 30s, 5m or 2h")
+pub(crate) fn parse_time(text: &str) -> Result<Duration, String> {
+    let time = humantime::parse_duration(text).ok();
+    // The parser takes it for months, and most people for minutes. No other unit has a capital.
+    if time.is_some() && text.contains('M') {
+        let [minutes, months] = ["m", "months"].map(|unit| text.replace('M', unit));
+        return Err(format!(
+            "M is ambiguous; write {minutes} for minutes, or {months} for months"
+        ));
+    }
+    time.filter(|time| *time <= LONGEST).ok_or_else(|| {
+        "give a time of at most 100 years with its unit, such as 500ms, 30s, 5m or 2h".into()
+    })
 }
 
 /// `1 row`, `1,024 rows`.
@@ -51,6 +64,12 @@ pub(crate) fn time(seconds: f64) -> String {
         ..1.0 => format!("{:.1} ms", seconds * 1e3),
         _ => format!("{seconds:.2} s"),
     }
+}
+
+/// As in RFC 3339, in UTC and to the millisecond.
+pub(crate) fn date(time: SystemTime) -> String {
+    let since_epoch = time.duration_since(UNIX_EPOCH).unwrap_or_default();
+    humantime::format_rfc3339_millis(UNIX_EPOCH + since_epoch.min(LAST_DATE)).to_string()
 }
 
 /// To the microsecond.

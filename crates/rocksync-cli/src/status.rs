@@ -3,20 +3,22 @@
 use std::path::PathBuf;
 use std::time::Instant;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use indicatif::HumanCount;
-use rocksync_protocol::{FamilyStatus, Readiness};
+use rocksync_grpc::Client;
+use rocksync_protocol::{Error, FamilyStatus, Readiness, Status};
 use rocksync_sketch::Digest;
 use serde::Serialize;
 
 use crate::console::Console;
+use crate::job_status::Job;
 use crate::quantity::{self, count};
-use crate::replica::{FamilyFlags, Plan, ReplicaFlags};
+use crate::replica::{FamilyFlags, Plan, ReplicaFlags, as_url, state_dir};
 use crate::table::table;
-use crate::{Verdict, escape};
+use crate::{Verdict, escape, interrupt};
 
 const AFTER_HELP: &str = "\
-A directory is indexed first. A server answers at once, ready or not. Under one hash key, two families \
+A directory is indexed first. A server answers at once, ready or not, and shows its job too. Under one hash key, two families \
 have the same rows if they have the same digest.
 
 Examples:
@@ -116,13 +118,65 @@ struct Summary<'a> {
     replica_rows_scanned: u64,
     rows_scanned: u64,
     seconds: f64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    job: Option<Job>,
+}
+
+/// What a directory or a server has said.
+struct Answer {
+    status: Status,
+    job: Option<Job>,
+    rows_scanned: u64,
+}
+
+fn ask_directory(args: &Args, console: &Console) -> Result<Answer> {
+    let plan = Plan::new(&[&args.replica], &args.families.names, &args.replicas)?;
+    let replicas = plan.open(&console.progress)?;
+    Ok(Answer {
+        status: rocksync_protocol::status(replicas.at(0))?,
+        job: None,
+        rows_scanned: replicas.rows_scanned(),
+    })
+}
+
+fn ask_server(args: &Args, url: &str) -> Result<Answer> {
+    state_dir::assign(&args.replicas.directories.state_dirs, &[])?;
+    let client = Client::new(url, args.replicas.clients.config()?)?;
+    let server = client.cancel(interrupt::watch()?).server_status()?;
+    let known: Vec<&str> = server.replica.families.iter().map(|it| &*it.name).collect();
+    if let Some(name) = args
+        .families
+        .names
+        .iter()
+        .find(|name| !known.contains(&name.as_str()))
+    {
+        bail!(Error::UnknownFamily {
+            name: name.clone(),
+            known: known.join(", "),
+        });
+    }
+    // Every server has a job, but most have given it nothing to do.
+    let job = server
+        .job
+        .filter(|job| !job.peers.is_empty() || job.paused_since.is_some());
+    Ok(Answer {
+        status: server.replica,
+        job: job.map(Job::from),
+        rows_scanned: 0,
+    })
 }
 
 pub(crate) fn run(args: Args, console: &mut Console) -> Result<Verdict> {
     let started = Instant::now();
     let names = &args.families.names;
-    let replicas = Plan::new(&[&args.replica], names, &args.replicas)?.open(&console.progress)?;
-    let status = rocksync_protocol::status(replicas.at(0))?;
+    let Answer {
+        status,
+        job,
+        rows_scanned,
+    } = match as_url(&args.replica) {
+        Some(url) => ask_server(&args, url)?,
+        None => ask_directory(&args, console)?,
+    };
 
     let families: Vec<Family> = (status.families.iter())
         .filter(|family| names.is_empty() || names.contains(&family.name))
@@ -139,6 +193,9 @@ pub(crate) fn run(args: Args, console: &mut Console) -> Result<Verdict> {
     for warning in &status.warnings {
         console.text(format_args!("warning: {}", escape::message(warning)));
     }
+    if let Some(job) = &job {
+        console.text(format_args!("\n{job}"));
+    }
     families.iter().for_each(|family| console.json(family));
     console.json(&Summary {
         families: families.len(),
@@ -150,8 +207,9 @@ pub(crate) fn run(args: Args, console: &mut Console) -> Result<Verdict> {
         queue_bytes: status.queue_bytes,
         warnings: &status.warnings,
         replica_rows_scanned: status.rows_scanned,
-        rows_scanned: replicas.rows_scanned(),
+        rows_scanned,
         seconds: quantity::seconds_since(started),
+        job,
     });
     Ok(Verdict::Done)
 }

@@ -13,7 +13,7 @@ use std::time::Duration;
 use rocksync_grpc::Client;
 use rocksync_protocol::{Cancel, Error, Replica, Store, Versioning, ViewRequest};
 
-pub(crate) use self::flags::{DirectoryFlags, FamilyFlags, ReplicaFlags};
+pub(crate) use self::flags::{ClientFlags, DirectoryFlags, FamilyFlags, ReplicaFlags};
 use self::local::Local;
 pub(crate) use self::plan::{Plan, as_url, check_directory, list_families};
 use crate::progress::Progress;

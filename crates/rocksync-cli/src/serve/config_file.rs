@@ -89,19 +89,16 @@ fn read_text(path: &Path) -> Result<String> {
             path.display()
         );
     }
-    // UTF-16 with no byte-order mark is valid UTF-8, but full of zeros.
-    let bad = match std::str::from_utf8(&bytes) {
-        Ok(text) => match text.find('\0') {
-            None => return Ok(text.trim_start_matches('\u{feff}').to_owned()),
-            Some(zero) => zero,
-        },
-        Err(error) => error.valid_up_to(),
-    };
-    bail!(
-        "{}, line {}: not UTF-8 text; save the file as UTF-8",
-        path.display(),
-        line_of(&bytes, bad)
-    )
+    // A byte-order mark overrides UTF-8. UTF-16 with none is valid UTF-8, but full of zeros.
+    let (text, _, is_damaged) = encoding_rs::UTF_8.decode(&bytes);
+    match text.find(|c| c == '\0' || (is_damaged && c == char::REPLACEMENT_CHARACTER)) {
+        None => Ok(text.trim_start_matches('\u{feff}').to_owned()),
+        Some(bad) => bail!(
+            "{}, line {}: not Unicode text; save the file as UTF-8",
+            path.display(),
+            line_of(text.as_bytes(), bad)
+        ),
+    }
 }
 
 fn line_of(text: &[u8], offset: usize) -> usize {

@@ -5,15 +5,27 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use rocksync_grpc::{
-    Authority, Client, ClientConfig, Identity, JobConfig, Peer, Server, ServerBuilder, Service,
-    ServiceConfig, SetupError, Task, Token,
+    Authority, Client, ClientConfig, Identity, JobConfig, ListenerConfig, Peer, ServiceConfig,
+    SetupError, Task, Token, Windows,
 };
-use rocksync_protocol::{DiffOptions, Policy, Store};
+use rocksync_protocol::{DiffOptions, Policy};
 
 use crate::quantity::{parse_bytes, parse_time};
 use crate::replica::{DirectoryFlags, FamilyFlags};
 
 const TOKEN_VARIABLE: &str = "ROCKSYNC_TOKEN";
+const SECURITY: &str = "Security";
+const LIMITS: &str = "Limits";
+const JOB: &str = "The anti-entropy job";
+
+/// Whether a running server can take a new value of a flag.
+pub(super) fn is_reloadable(flag: &clap::Arg) -> bool {
+    matches!(flag.get_help_heading(), Some(SECURITY | LIMITS | JOB))
+        || matches!(
+            flag.get_long(),
+            Some("writable" | "steerable" | "public-metrics")
+        )
+}
 
 #[derive(clap::Args)]
 pub(super) struct Flags {
@@ -23,6 +35,9 @@ pub(super) struct Flags {
     /// Take repairs from clients
     #[arg(long)]
     pub(super) writable: bool,
+    /// Let clients pause, resume and run the job, with `rocksync job`
+    #[arg(long)]
+    steerable: bool,
     /// Attach, read-only, to a database that another process has open
     #[arg(long)]
     pub(super) follow: bool,
@@ -45,9 +60,10 @@ pub(super) struct Flags {
 }
 
 #[derive(clap::Args)]
-#[command(next_help_heading = "Security")]
+#[command(next_help_heading = SECURITY)]
 struct SecurityFlags {
-    /// Require the token in this file, and send it to peers [default: the variable ROCKSYNC_TOKEN]
+    /// Require the token in this file, and send it to peers. One on a second line is accepted too
+    /// [default: the variable ROCKSYNC_TOKEN]
     #[arg(long, value_name = "FILE")]
     token_file: Option<PathBuf>,
     /// Speak TLS with this certificate, in PEM, and show it to peers
@@ -71,12 +87,12 @@ struct SecurityFlags {
 }
 
 #[derive(clap::Args)]
-#[command(next_help_heading = "Limits")]
+#[command(next_help_heading = LIMITS)]
 struct LimitFlags {
     /// Run this many exchanges and exports at once, and tell others "busy"
     #[arg(long, value_name = "N", default_value = "16")]
     max_exchanges: usize,
-    /// Keep this many connections open at once
+    /// Run exchanges on this many connections at once, and close idle ones past that
     #[arg(long, value_name = "N", default_value = "256")]
     max_connections: usize,
     /// Refuse a longer request
@@ -85,7 +101,7 @@ struct LimitFlags {
     /// Refuse a larger capacity in the gRPC method Export
     #[arg(long, value_name = "ROWS", default_value = "1000000")]
     max_export_capacity: u64,
-    /// End an exchange whose client is silent for this long
+    /// End an exchange whose client is silent for this long, and close a connection that is idle
     #[arg(long, value_name = "TIME", value_parser = parse_time, default_value = "2m")]
     idle_timeout: Duration,
     /// End an exchange that has held its view for this long
@@ -94,7 +110,7 @@ struct LimitFlags {
 }
 
 #[derive(clap::Args)]
-#[command(next_help_heading = "The anti-entropy job")]
+#[command(next_help_heading = JOB)]
 struct JobFlags {
     /// Keep in agreement with this server; may be repeated
     #[arg(long, alias = "peers", value_name = "URL")]
@@ -114,6 +130,15 @@ struct JobFlags {
     /// Double the pause with each failure, up to this
     #[arg(long, value_name = "TIME", value_parser = parse_time, default_value = "15m")]
     max_backoff: Duration,
+    /// Run only at these times, as in "Mon-Fri 22:00-06:00" or "Sat,Sun"; may be repeated
+    #[arg(long, alias = "windows", value_name = "WHEN")]
+    window: Vec<String>,
+    /// Read the windows by the clock of this zone, such as Europe/Berlin
+    #[arg(long, value_name = "ZONE", default_value = "UTC")]
+    time_zone: String,
+    /// Give up on an exchange that takes longer than this
+    #[arg(long, value_name = "TIME", value_parser = parse_time)]
+    time_limit: Option<Duration>,
     /// Work with this many peers at once
     #[arg(long, value_name = "N", default_value = "1")]
     concurrency: usize,
@@ -178,70 +203,96 @@ impl SecurityFlags {
     }
 }
 
+/// All that a reload replaces. Each file was read once, so the server and its client agree.
+pub(super) struct Parts {
+    pub(super) service: ServiceConfig,
+    pub(super) listener: ListenerConfig,
+    pub(super) job: JobConfig,
+    pub(super) peers: Vec<Peer>,
+}
+
 impl Flags {
-    pub(super) fn server(&self, store: impl Store + 'static) -> Result<ServerBuilder, SetupError> {
-        let Self {
-            security, limits, ..
-        } = self;
-        let mut config = ServiceConfig::default()
-            .writable(self.writable)
+    pub(super) fn parts(&self) -> Result<Parts, SetupError> {
+        let security = &self.security;
+        let mut service = self.service();
+        let mut listener = ListenerConfig::default().max_connections(self.limits.max_connections);
+        let mut client = ClientConfig::default()
             .insecure(security.insecure)
+            .connect_timeout(self.job.connect_timeout);
+        if let Some(token) = security.token()? {
+            service = service.token(token.clone());
+            client = client.token(token);
+        }
+        if let Some(identity) = security.identity()? {
+            listener = listener.tls(identity.clone());
+            client = client.identity(identity);
+        }
+        if let Some(path) = &security.tls_client_ca {
+            listener = listener.client_authority(Authority::from_file(path)?);
+        }
+        if let Some(path) = &security.tls_ca {
+            client = client.authority(Authority::from_file(path)?);
+        }
+        if let Some(name) = &security.tls_server_name {
+            client = client.server_name(name);
+        }
+        let peer = |url: &String| Client::new(url, client.clone()).map(Peer::from);
+        Ok(Parts {
+            service,
+            listener,
+            job: self.job()?,
+            peers: self.job.peer.iter().map(peer).collect::<Result<_, _>>()?,
+        })
+    }
+
+    fn service(&self) -> ServiceConfig {
+        let limits = &self.limits;
+        ServiceConfig::default()
+            .writable(self.writable)
+            .steerable(self.steerable)
+            .insecure(self.security.insecure)
             .max_exchanges(limits.max_exchanges)
             .max_message_len(limits.max_message_len.try_into().unwrap_or(usize::MAX))
             .max_export_capacity(limits.max_export_capacity)
             .idle_timeout(limits.idle_timeout)
-            .exchange_timeout(limits.exchange_timeout);
-        if let Some(token) = security.token()? {
-            config = config.token(token);
-        }
-        let mut server =
-            Server::builder(Service::new(store, config)?).max_connections(limits.max_connections);
-        if let Some(identity) = security.identity()? {
-            server = server.tls(identity);
-        }
-        if let Some(path) = &security.tls_client_ca {
-            server = server.client_authority(Authority::from_file(path)?);
-        }
-        Ok(server)
+            .exchange_timeout(limits.exchange_timeout)
     }
 
-    pub(super) fn peers(&self) -> Result<Vec<Peer>, SetupError> {
-        let Self { security, job, .. } = self;
-        let mut config = ClientConfig::default()
-            .insecure(security.insecure)
-            .connect_timeout(job.connect_timeout);
-        if let Some(identity) = security.identity()? {
-            config = config.identity(identity);
-        }
-        if let Some(path) = &security.tls_ca {
-            config = config.authority(Authority::from_file(path)?);
-        }
-        if let Some(token) = security.token()? {
-            config = config.token(token);
-        }
-        if let Some(name) = &security.tls_server_name {
-            config = config.server_name(name);
-        }
-        let peer = |url: &String| Client::new(url, config.clone()).map(Peer::from);
-        job.peer.iter().map(peer).collect()
-    }
-
-    pub(super) fn job(&self) -> JobConfig {
+    fn job(&self) -> Result<JobConfig, SetupError> {
         let job = &self.job;
         let mut diff = DiffOptions::default().families(&self.families.names);
         if let Some(delay) = job.confirm_after {
             diff = diff.confirm_after(delay);
         }
-        JobConfig::new(self.task())
+        if let Some(limit) = job.time_limit {
+            diff = diff.time_limit(limit);
+        }
+        Ok(JobConfig::new(self.task())
             .diff(diff)
             .interval(job.interval)
             .jitter(job.jitter)
             .max_backoff(job.max_backoff)
+            .windows(Windows::new(&job.window, &job.time_zone)?)
             .concurrency(job.concurrency)
             .rows_per_second(job.rows_per_second.unwrap_or(0))
             .bytes_per_second(job.bytes_per_second.unwrap_or(0))
             .allow_mass_delete(job.allow_mass_delete)
-            .create_families(job.create_cf)
+            .create_families(job.create_cf))
+    }
+
+    pub(super) fn has_tls(&self) -> bool {
+        self.security.tls_cert.is_some()
+    }
+
+    /// Whether a reload has any credential to read.
+    pub(super) fn has_credential_files(&self) -> bool {
+        let security = &self.security;
+        self.has_tls() || security.token_file.is_some() || security.tls_ca.is_some()
+    }
+
+    /// Whether clients or the job write to this replica.
+    pub(super) fn writes(&self) -> bool {
+        self.writable || self.job_writes()
     }
 
     /// Whether the job writes to this replica.

@@ -2,9 +2,12 @@
 
 mod config_file;
 mod flags;
+mod labels;
 mod prometheus;
+mod running;
 mod settings;
 mod store;
+mod watchdog;
 
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -12,12 +15,12 @@ use std::{fmt, io};
 
 use anyhow::{Context, Result, anyhow};
 use rocksync::Config;
-use rocksync_grpc::{Job, Peer};
-use rocksync_protocol::{Error, Store, ViewRequest};
+use rocksync_protocol::Error;
 use serde::Serialize;
 
+use self::flags::Parts;
+use self::running::Running;
 use self::settings::{Settings, Typed};
-use self::store::Served;
 use crate::console::Console;
 use crate::replica::{as_url, check_directory, list_families, state_dir};
 use crate::{Verdict, escape, interrupt};
@@ -35,7 +38,7 @@ Examples:
 pub(crate) struct Args {
     /// A RocksDB directory
     db: PathBuf,
-    /// Read flags from this TOML file, as `name = value`. SIGHUP reads its peers again
+    /// Read flags from this TOML file, as `name = value`. SIGHUP reads it again
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
     /// Check the settings, print them, and exit
@@ -71,24 +74,38 @@ impl fmt::Display for Line {
 
 pub(crate) fn run(args: Args, console: &mut Console) -> Result<Verdict> {
     let settings = args.settings()?;
-    let config = check_database(&args.db, &settings, args.check)?;
+    let parts = settings.load()?;
+    let database = check_database(&args.db, &settings, args.check)?;
     if args.check {
+        for warning in parts.listener.warnings() {
+            tracing::warn!("{warning}");
+        }
         for word in settings.words() {
             let flag = word.to_string_lossy().into();
             console.print(&Line::Setting { flag });
         }
     } else {
-        let runtime = tokio::runtime::Builder::new_current_thread()
+        // The worker serves the metrics while this thread opens, reloads or closes.
+        let runtime = tokio::runtime::Builder::new_multi_thread()
+            .worker_threads(1)
             .enable_all()
             .build();
         let runtime = runtime.context("cannot start the server")?;
-        runtime.block_on(serve(&args, &settings, config, console))?;
+        runtime.block_on(serve(&args, settings, parts, database, console))?;
     }
     Ok(Verdict::Done)
 }
 
-/// Gives the settings to open the database with, and creates nothing.
-fn check_database(db: &Path, settings: &Settings, only_checking: bool) -> Result<Config> {
+/// A database that has been checked, and not yet opened.
+struct Database {
+    path: PathBuf,
+    config: Config,
+    state_dir: PathBuf,
+    hash_key: Option<[u8; 32]>,
+}
+
+/// It creates nothing.
+fn check_database(db: &Path, settings: &Settings, only_checking: bool) -> Result<Database> {
     anyhow::ensure!(
         as_url(db).is_none(),
         "only a directory can be served; give the database's path"
@@ -98,9 +115,11 @@ fn check_database(db: &Path, settings: &Settings, only_checking: bool) -> Result
         (flags.directory.hash_key()).map_err(|error| settings.at("hash-key-file", error))?;
     let state = state_dir::assign(&flags.directory.state_dirs, &[db])
         .map_err(|error| settings.at("state-dir", error))?;
-    let config = state
+    let state_dir = state
         .into_iter()
-        .fold(flags.directory.config(hash_key), Config::state_dir);
+        .next()
+        .context("it has no place for its state")?;
+    let config = flags.directory.config(hash_key).state_dir(&state_dir);
     // New settings are often checked while the old ones are being served.
     let config = check_directory(
         db,
@@ -118,74 +137,50 @@ fn check_database(db: &Path, settings: &Settings, only_checking: bool) -> Result
         let (name, known) = (name.clone(), known.join(", "));
         return Err(settings.at("cf", anyhow!(Error::UnknownFamily { name, known })));
     }
-    Ok(config)
+    Ok(Database {
+        path: db.to_owned(),
+        config,
+        state_dir,
+        hash_key,
+    })
 }
 
 async fn serve(
     args: &Args,
-    settings: &Settings,
-    config: Config,
+    settings: Settings,
+    parts: Parts,
+    database: Database,
     console: &mut Console,
 ) -> Result<()> {
-    let flags = &settings.flags;
-    let explain = |error| settings.explain(error);
     let stop = interrupt::watch()?;
+    watchdog::start(stop.clone()).context("cannot start the server")?;
     // With no file to read, SIGHUP keeps its usual meaning.
-    let mut hangups = args.config.as_ref().map(|_| hangups()).transpose()?;
+    let has_files = args.config.is_some() || settings.flags.has_credential_files();
+    let mut hangups = has_files.then(hangups).transpose()?;
     let mut metrics_url = None;
-    if let Some(address) = flags.metrics {
+    if let Some(address) = settings.flags.metrics {
         let started = prometheus::start(address).await;
         metrics_url = Some(started.map_err(|error| settings.at("metrics", error))?);
     }
 
-    let (directory, store) = Served::open(&args.db, config, flags)?;
-    let server = flags
-        .server(store.clone())
-        .and_then(|server| server.listen(settings.listen));
-    let server = server.map_err(explain)?;
-    let job = Job::start(store.clone(), flags.job()).map_err(explain)?;
-    flags
-        .peers()
-        .and_then(|peers| job.set_peers(peers))
-        .map_err(explain)?;
-    // A directory is indexed when first asked for, and a load balancer would wait for ever.
-    tokio::task::spawn_blocking(move || store.view(&ViewRequest::default()).map(drop));
-
-    console.print(&Line::Listening { url: server.url() });
+    let running = Running::start(settings, parts, database)?;
+    console.print(&Line::Listening { url: running.url() });
     if let Some(url) = metrics_url {
         console.print(&Line::Metrics { url });
     }
     console.flush();
-    while !stop.is_cancelled() {
+    let mut outcome = Ok(());
+    while outcome.is_ok() && !stop.is_cancelled() {
         tokio::select! {
-            Some(()) = async { hangups.as_mut()?.recv().await } => reload(args, &job),
+            Some(()) = async { hangups.as_mut()?.recv().await } => {
+                outcome = running.reload(args.settings());
+            }
             () = tokio::time::sleep(POLL) => {}
         }
     }
-
     tracing::info!("stopping");
-    // The job is cancelled first and joined last: it may be waiting for the database to be ready,
-    // which only closing the database ends.
-    job.set_peers(Vec::<Peer>::new())?;
-    server.shutdown();
-    drop(directory);
-    job.shutdown();
-    Ok(())
-}
-
-fn reload(args: &Args, job: &Job) {
-    let reloaded = args.settings().and_then(|settings| {
-        let peers = settings
-            .flags
-            .peers()
-            .and_then(|peers| job.set_peers(peers));
-        peers.map_err(|error| settings.explain(error))
-    });
-    metrics::gauge!("rocksync_config_reload_failed").set(u8::from(reloaded.is_err()));
-    match reloaded {
-        Ok(()) => tracing::info!(peers = job.status().len(), "read the peers again"),
-        Err(error) => tracing::warn!("keeping the old peers: {error:#}"),
-    }
+    running.stop();
+    outcome
 }
 
 #[cfg(unix)]

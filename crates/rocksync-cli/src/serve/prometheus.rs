@@ -15,6 +15,8 @@ use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 
+use super::labels::EscapedLabels;
+
 const PATH: &str = "/metrics";
 const MAX_SCRAPES: usize = 16;
 const SCRAPE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -26,10 +28,9 @@ pub(super) async fn start(address: SocketAddr) -> Result<String> {
         .await
         .with_context(|| format!("cannot listen on {address}; choose another address"))?;
     let url = format!("http://{}{PATH}", listener.local_addr()?);
-    tokio::spawn(accept(
-        listener,
-        PrometheusBuilder::new().install_recorder()?,
-    ));
+    let recorder = PrometheusBuilder::new().build_recorder();
+    tokio::spawn(accept(listener, recorder.handle()));
+    metrics::set_global_recorder(EscapedLabels(recorder))?;
     Ok(url)
 }
 

@@ -1,6 +1,6 @@
 //! Joins the command line and the config file, and remembers where each setting came from.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::net::SocketAddr;
 use std::path::Path;
 
@@ -10,10 +10,9 @@ use clap::error::ContextKind;
 use clap::parser::ValueSource;
 use clap::{Arg, ArgMatches, Args, Command, FromArgMatches};
 use rocksync_grpc::SetupError;
-use rocksync_protocol::{MemoryConfig, MemoryStore};
 
 use super::config_file::{self, Entry};
-use super::flags::Flags;
+use super::flags::{Flags, Parts, is_reloadable};
 
 /// The [`Flags`] that were typed, kept as words so that the file's can be added to them.
 pub(super) struct Typed(Vec<Entry>);
@@ -61,11 +60,12 @@ impl FromArgMatches for Typed {
     }
 }
 
-/// Settings that fit together, and whose files could be read.
+/// Settings that fit together.
 pub(super) struct Settings {
     pub(super) flags: Flags,
     pub(super) listen: SocketAddr,
     entries: Vec<Entry>,
+    matches: ArgMatches,
 }
 
 impl Settings {
@@ -80,14 +80,15 @@ impl Settings {
             let words = entries.iter().flat_map(|entry| &entry.words);
             command.clone().try_get_matches_from(words)
         };
-        let flags = Flags::from_arg_matches(&parse(&entries).map_err(|error| {
+        let matches = parse(&entries).map_err(|error| {
             let missing = error.get(ContextKind::InvalidArg).map(ToString::to_string);
             let needy = entries.chunks(1).find(|alone| parse(alone).is_err());
             match needy.zip(missing) {
                 Some((needy, missing)) => anyhow!("{}: it needs {missing} too", needy[0].place),
                 None => error.into(),
             }
-        })?)?;
+        })?;
+        let flags = Flags::from_arg_matches(&matches)?;
         let listen = flags.listen.context(
             "there is no address to listen on; give one, as in --listen 127.0.0.1:7000, or \
              `listen` in the config file",
@@ -96,6 +97,7 @@ impl Settings {
             flags,
             listen,
             entries,
+            matches,
         };
         settings.check()?;
         Ok(settings)
@@ -123,14 +125,47 @@ impl Settings {
                 "the endpoint has no credentials; use a loopback address, or pass --public-metrics";
             return refuse("metrics", problem);
         }
-        let stand_in = MemoryStore::new(MemoryConfig::default())?;
-        let server = flags
-            .server(stand_in)
-            .and_then(|server| server.check(self.listen));
-        let job = || flags.job().check(&flags.peers()?);
-        server
-            .and_then(|()| job())
-            .map_err(|error| self.explain(error))
+        Ok(())
+    }
+
+    /// Reads the files that they name, and checks all that a server and a job would.
+    pub(super) fn load(&self) -> Result<Parts> {
+        let parts = self.flags.parts().and_then(|parts| {
+            parts.listener.check(&parts.service, self.listen)?;
+            parts.job.check(&parts.peers)?;
+            Ok(parts)
+        });
+        parts.map_err(|error| self.explain(error))
+    }
+
+    /// Refuses them if a server that runs with `old` would have to restart to take them.
+    pub(super) fn check_reload_of(&self, old: &Self) -> Result<()> {
+        let command = flags();
+        let fixed = command.get_arguments().filter(|flag| !is_reloadable(flag));
+        let changed = fixed.filter(|flag| self.values(flag) != old.values(flag));
+        let mut names: Vec<&str> = changed.filter_map(Arg::get_long).collect();
+        if self.flags.has_tls() != old.flags.has_tls() {
+            names.push("tls-cert");
+        }
+        let Some(first) = names.first() else {
+            return Ok(());
+        };
+        let names = names.join("`, `");
+        Err(self.at(first, anyhow!("this change of `{names}` needs a restart")))
+    }
+
+    /// Whether the value of `flag` is the path of a regular file.
+    pub(super) fn names_a_file(&self, flag: &str) -> bool {
+        let command = flags();
+        let named = command
+            .get_arguments()
+            .filter(|it| it.get_long() == Some(flag));
+        (named.flat_map(|flag| self.values(flag))).any(|path| Path::new(path).is_file())
+    }
+
+    fn values(&self, flag: &Arg) -> Vec<&OsStr> {
+        let values = self.matches.get_raw(flag.get_id().as_str());
+        values.into_iter().flatten().collect()
     }
 
     /// Every setting that was given, as it would be typed.

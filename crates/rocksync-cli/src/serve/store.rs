@@ -4,7 +4,8 @@ use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use rocksync::{Config, Directory, Handle};
+use parking_lot::{Mutex, RwLock};
+use rocksync::{Config, Directory, Handle, OpenError};
 use rocksync_protocol::{
     Entry, Error, FamilyView, Outcome, RowRepair, Stamp, Status, Store, Value, View, ViewRequest,
 };
@@ -16,34 +17,99 @@ use crate::replica::list_families;
 /// Asks for no family, where an empty list would ask for all. No family's name has a zero in it.
 const NO_FAMILY: &str = "\0";
 
-#[derive(Clone)]
 pub(super) struct Served {
-    handle: Handle,
+    /// `None` once it is closed.
+    open: RwLock<Option<Open>>,
     path: PathBuf,
+    config: Config,
+    registry: Registry,
+    database_label: Option<String>,
     /// All, if empty. Leaving the others out in the plugin's settings would do it too, but the
     /// state would remember that, and drop their ledgers and stamps.
     families: Vec<String>,
+    /// What the status should say of the last reload.
+    pub(super) reload_warning: Mutex<Option<String>>,
+}
+
+struct Open {
+    directory: Directory,
+    is_writable: bool,
+}
+
+impl Open {
+    fn new(path: &Path, config: &Config, is_writable: bool) -> Result<Self, OpenError> {
+        let directory = match is_writable {
+            true => Directory::open_writable(path, config.clone())?,
+            false => Directory::open(path, config.clone())?,
+        };
+        Ok(Self {
+            directory,
+            is_writable,
+        })
+    }
 }
 
 impl Served {
-    pub(super) fn open(
-        path: &Path,
-        config: Config,
-        flags: &Flags,
-    ) -> anyhow::Result<(Directory, Self)> {
-        let directory = if flags.follow {
-            Directory::follow(path, config)?
-        } else if flags.writable || flags.job_writes() {
-            Directory::open_writable(path, config)?
+    pub(super) fn open(path: &Path, config: Config, flags: &Flags) -> Result<Self, OpenError> {
+        let open = if flags.follow {
+            Open {
+                directory: Directory::follow(path, config.clone())?,
+                is_writable: false,
+            }
         } else {
-            Directory::open(path, config)?
+            Open::new(path, &config, flags.writes())?
         };
-        let served = Self {
-            handle: directory.handle().clone(),
+        let handle = open.directory.handle();
+        Ok(Self {
+            registry: handle.registry().clone(),
+            database_label: handle.database_label(),
+            open: RwLock::new(Some(open)),
             path: path.to_owned(),
+            config,
             families: flags.families.names.clone(),
-        };
-        Ok((directory, served))
+            reload_warning: Mutex::default(),
+        })
+    }
+
+    /// Opens it again for writing, unless it is. If that fails it is opened for reading again, and
+    /// if that fails too it is closed.
+    pub(super) fn make_writable(&self) -> Result<(), OpenError> {
+        let mut open = self.open.write();
+        if open.as_ref().is_some_and(|open| open.is_writable) {
+            return Ok(());
+        }
+        Directory::check(&self.path, &self.config)?;
+        // The state has one owner at a time.
+        *open = None;
+        match Open::new(&self.path, &self.config, true) {
+            Ok(writable) => *open = Some(writable),
+            Err(error) => {
+                *open = Some(Open::new(&self.path, &self.config, false)?);
+                return Err(error);
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn is_closed(&self) -> bool {
+        self.open.read().is_none()
+    }
+
+    /// Closes it at once, which fails every call that is waiting on it.
+    pub(super) fn close(&self) {
+        let open = self.open.write().take();
+        drop(open);
+    }
+
+    fn handle(&self) -> Result<Handle, Error> {
+        let open = self.open.read();
+        let stopping = || Error::NotReady("the server is stopping".into());
+        Ok(open
+            .as_ref()
+            .ok_or_else(stopping)?
+            .directory
+            .handle()
+            .clone())
     }
 }
 
@@ -53,12 +119,12 @@ fn covers(families: &[String], name: &str) -> bool {
 
 impl Store for Served {
     fn registry(&self) -> &Registry {
-        self.handle.registry()
+        &self.registry
     }
 
     fn view(&self, request: &ViewRequest) -> Result<Arc<dyn View>, Error> {
         if self.families.is_empty() {
-            return self.handle.view(request);
+            return self.handle()?.view(request);
         }
         let mut narrow = request.clone();
         narrow.families.clone_from(&self.families);
@@ -66,7 +132,7 @@ impl Store for Served {
             .families
             .retain(|name| covers(&request.families, name));
         narrow.families.push(NO_FAMILY.into());
-        let view = self.handle.view(&narrow)?;
+        let view = self.handle()?.view(&narrow)?;
 
         // A peer must not take the others for empty. One that it names may be hidden or missing.
         let mut left_out = match &request.families[..] {
@@ -81,10 +147,11 @@ impl Store for Served {
     }
 
     fn status(&self) -> Result<Status, Error> {
-        let mut status = self.handle.status()?;
+        let mut status = self.handle()?.status()?;
         status
             .families
             .retain(|family| covers(&self.families, &family.name));
+        status.warnings.extend(self.reload_warning.lock().clone());
         Ok(status)
     }
 
@@ -94,7 +161,11 @@ impl Store for Served {
                 "its --cf leaves out family {name:?}"
             )));
         }
-        self.handle.create_family(name)
+        self.handle()?.create_family(name)
+    }
+
+    fn database_label(&self) -> Option<String> {
+        self.database_label.clone()
     }
 }
 
