@@ -7,10 +7,19 @@ mod certificates;
 #[path = "../../../rocksync-grpc/tests/network/relay.rs"]
 mod relay;
 
+mod abandoned;
 mod cluster;
 mod cost;
+mod deployment;
 mod load;
+mod nginx;
+mod observed;
 mod operation;
 mod process;
 mod python;
+mod reload;
 mod settings;
+mod slow_links;
+mod steering;
+mod tls;
+mod tools;

@@ -1,34 +1,13 @@
 //! A server's life: its job, its metrics, its credentials and its end.
 
 use std::fs;
-use std::io::{Read, Write};
-use std::net::TcpStream;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use rocksync::rocksdb::{DB, Options};
 
 use crate::certificates::Certificates;
+use crate::observed::Observed;
 use crate::process::*;
-
-fn get(address: &str, path: &str) -> String {
-    let mut socket = TcpStream::connect(address).unwrap();
-    write!(socket, "GET {path} HTTP/1.1\r\nHost: {address}\r\n\r\n").unwrap();
-    let mut page = String::new();
-    socket.read_to_string(&mut page).unwrap();
-    page
-}
-
-fn metrics_address(served: &mut Served) -> String {
-    let line = served.process.line();
-    let address = line.strip_prefix("metrics on http://").unwrap();
-    address.strip_suffix("/metrics").unwrap().to_owned()
-}
-
-fn metric(address: &str, series: &str) -> Option<f64> {
-    let page = get(address, "/metrics");
-    page.lines()
-        .find_map(|line| line.strip_prefix(series)?.strip_prefix(' ')?.parse().ok())
-}
 
 #[test]
 fn a_signal_stops_it_cleanly_so_that_the_next_start_scans_nothing() {
@@ -66,9 +45,7 @@ fn the_job_runs_from_a_file_shows_in_the_metrics_and_takes_new_peers_on_sighup()
     }
     let [first, second] = ["first", "second"].map(|name| Served::start(dir, name));
     let configure = |peer: &str| {
-        let settings = format!(
-            "metrics = '127.0.0.1:0'\npolicy = 'mirror'\ninterval = '100ms'\npeers = ['{peer}']\n"
-        );
+        let settings = format!("policy = 'mirror'\ninterval = '100ms'\npeers = ['{peer}']\n");
         fs::write(dir.join("serve.toml"), settings).unwrap();
     };
     configure(&first.url);
@@ -76,13 +53,10 @@ fn the_job_runs_from_a_file_shows_in_the_metrics_and_takes_new_peers_on_sighup()
         .duration_since(UNIX_EPOCH)
         .unwrap()
         .as_secs_f64();
-    let mut served = Served::start(dir, "db --config serve.toml");
-    let address = metrics_address(&mut served);
+    let served = Observed::start(dir, "db --config serve.toml");
     let of_peer = |name: &str, peer: &Served| {
-        metric(
-            &address,
-            &format!("rocksync_peer_{name}{{peer=\"{}\"}}", peer.url),
-        )
+        let label = format!("peer=\"{}\"", peer.url);
+        served.metric(&format!("rocksync_peer_{name}"), &label)
     };
     let agreed = |peer| of_peer("last_agreement_timestamp_seconds", peer);
 
@@ -92,38 +66,39 @@ fn the_job_runs_from_a_file_shows_in_the_metrics_and_takes_new_peers_on_sighup()
     assert_eq!(of_peer("repaired_rows_total", &first), Some(30.0));
     assert!(of_peer("bytes_total", &first) > Some(30.0 * 16.0));
     eventually("the gauges follow", || {
-        metric(&address, "rocksync_rows{family=\"default\"}") == Some(130.0)
+        served.metric("rocksync_rows", "family=\"default\"") == Some(130.0)
     });
     assert_eq!(
-        metric(&address, "rocksync_ready{family=\"default\"}"),
+        served.metric("rocksync_ready", "family=\"default\""),
         Some(1.0)
     );
-    assert_eq!(metric(&address, "rocksync_differences_total"), Some(30.0));
+    assert_eq!(served.metric("rocksync_differences_total", ""), Some(30.0));
     assert!(
-        metric(&address, "rocksync_lag_writes")
-            .and(metric(&address, "rocksync_queue_bytes"))
+        served
+            .metric("rocksync_lag_writes", "")
+            .and(served.metric("rocksync_queue_bytes", ""))
             .is_some()
     );
-    assert!(get(&address, "/").starts_with("HTTP/1.1 404"));
-    let refusal = trouble(dir, &format!("sync {} {}", second.url, served.url));
+    assert!(served.get("/").starts_with("HTTP/1.1 404"));
+    let refusal = trouble(dir, &format!("sync {} {}", second.url, served.url()));
     assert!(refusal.contains("read-only"), "{refusal}");
 
     configure("not a URL");
-    served.process.signal("HUP");
+    served.signal("HUP");
     eventually("the mistake is counted", || {
-        metric(&address, "rocksync_config_reload_failed") == Some(1.0)
+        served.metric("rocksync_config_reload_failed", "") == Some(1.0)
     });
     let before = agreed(&first);
     eventually("the old list stays", || agreed(&first) > before);
 
     configure(&second.url);
-    served.process.signal("HUP");
+    served.signal("HUP");
     eventually("it agrees with the second", || {
         agreed(&second) > Some(started)
     });
     assert!(agreed(&first).unwrap().is_nan());
 
-    let page = get(&address, "/metrics");
+    let page = served.get("/metrics");
     let manual = include_str!("../../../../docs/operating.md");
     for name in page
         .lines()
@@ -131,7 +106,7 @@ fn the_job_runs_from_a_file_shows_in_the_metrics_and_takes_new_peers_on_sighup()
     {
         assert!(manual.contains(name), "{name} is not in docs/operating.md");
     }
-    served.stop("TERM");
+    served.stop();
     assert!(scan_closed(dir.join("db")) == numbered(0..150));
 }
 
@@ -218,6 +193,56 @@ fn a_family_that_is_not_served_is_neither_shown_nor_taken_for_empty() {
         "{asked:?}"
     );
     assert!(!format!("{:?}", json(dir, &format!("status {}", served.url), 0)).contains("private"));
+}
+
+#[test]
+fn the_job_names_a_family_that_the_peer_does_not_serve_and_claims_no_agreement() {
+    let dir = tempfile::tempdir().unwrap();
+    let dir = dir.path();
+    for name in ["theirs", "ours"] {
+        create_families(dir.join(name), &["users"], name);
+    }
+    let peer = Served::start(dir, "theirs --cf default");
+    let served = Observed::start(dir, &format!("ours --peer {} --interval 50ms", peer.url));
+    eventually("an exchange", || served.exchanges("") > 0.0);
+    assert_eq!(served.exchanges("agreed"), 0.0);
+    assert_eq!(
+        served.metric("rocksync_peer_uncompared_families", ""),
+        Some(1.0)
+    );
+    let status = &served.job()["peers"][0];
+    assert!(status["last_agreement"].is_null());
+    assert_eq!(status["uncompared"][0]["cf"], "users");
+    assert_eq!(status["history"][0]["outcome"], "partial");
+    served.wait_for_log("a family was not compared family=\"users\"");
+
+    create(dir.join("plain"), &Rows::new());
+    let summary = json(dir, &format!("diff plain {}", served.url()), 1)
+        .pop()
+        .unwrap();
+    assert_eq!(
+        summary["absent"],
+        serde_json::json!([{"cf": "users", "side": "left"}])
+    );
+}
+
+#[test]
+fn sigterm_ends_a_server_that_is_stuck() {
+    let dir = tempfile::tempdir().unwrap();
+    let dir = dir.path();
+    create(dir.join("db"), &numbered(0..10));
+    let config = dir.join("serve.toml");
+    fs::write(&config, "").unwrap();
+    let mut served = Served::start(dir, "db --config serve.toml");
+    // A read of this waits for as long as it is open for writing, as one of a dead disk would.
+    fs::remove_file(&config).unwrap();
+    ended(std::process::Command::new("mkfifo").arg(&config), 0);
+    served.process.signal("HUP");
+    let _silent = fs::File::create(&config).unwrap();
+    served.process.signal("TERM");
+    eventually("it ends", || served.process.has_ended());
+    assert_eq!(served.process.wait().code(), Some(2));
+    assert!(scan_closed(dir.join("db")) == numbered(0..10));
 }
 
 #[test]

@@ -54,6 +54,10 @@ impl Process {
         );
     }
 
+    pub(crate) fn has_ended(&mut self) -> bool {
+        self.child.try_wait().unwrap().is_some()
+    }
+
     /// Closes its input, and waits for it to end.
     pub(crate) fn wait(&mut self) -> ExitStatus {
         self.child.wait().unwrap()
@@ -104,7 +108,9 @@ impl Served {
 
 /// The binary, run in `dir` with these words as its arguments.
 pub(crate) fn rocksync(dir: &Path, args: &str) -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_rocksync"));
+    // To see a test fail on another version.
+    let other = std::env::var_os("ROCKSYNC_TEST_BINARY");
+    let mut command = Command::new(other.unwrap_or(env!("CARGO_BIN_EXE_rocksync").into()));
     command.current_dir(dir).args(args.split_whitespace());
     command.env_remove("ROCKSYNC_TOKEN").env_remove("RUST_LOG");
     command
@@ -142,10 +148,32 @@ pub(crate) fn numbered(numbers: Range<u64>) -> Rows {
         .collect()
 }
 
+/// About `total` bytes that do not compress, in rows of `each` bytes from the number `first` on.
+pub(crate) fn bulky(first: u64, total: usize, each: usize) -> Rows {
+    let mut rows = numbered(first..first + (total / each) as u64);
+    for (key, value) in &mut rows {
+        value.resize(each, 0);
+        blake3::Hasher::new().update(key).finalize_xof().fill(value);
+    }
+    rows
+}
+
 pub(crate) fn create(path: impl AsRef<Path>, rows: &Rows) {
     let mut batch = WriteBatch::default();
     rows.iter().for_each(|(key, value)| batch.put(key, value));
     DB::open_default(path).unwrap().write(batch).unwrap();
+}
+
+/// A database whose default family is empty, with one row of `value` in each of `families`.
+pub(crate) fn create_families(path: impl AsRef<Path>, families: &[&str], value: &str) {
+    let mut options = Options::default();
+    options.create_if_missing(true);
+    options.create_missing_column_families(true);
+    let db = DB::open_cf(&options, path, families).unwrap();
+    for family in families {
+        db.put_cf(db.cf_handle(family).unwrap(), "key", value)
+            .unwrap();
+    }
 }
 
 pub(crate) fn scan(db: &DB) -> Rows {

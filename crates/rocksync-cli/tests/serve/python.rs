@@ -4,25 +4,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::sync::LazyLock;
 
 use crate::certificates::Certificates;
 use crate::process::{Process, Rows, Served, create, ended, json, numbered, trouble};
-
-fn in_project(path: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR"))
-        .join("../..")
-        .join(path)
-}
+use crate::tools::{in_project, tool};
 
 fn python(dir: &Path) -> Command {
-    static PYTHON: LazyLock<String> = LazyLock::new(|| {
-        let printed = ended(&mut Command::new(in_project("scripts/test-tools.sh")), 0).stdout;
-        String::from_utf8(printed).unwrap().trim().to_owned()
-    });
-    let mut command = Command::new(&*PYTHON);
-    command.current_dir(dir);
-    command
+    tool(dir, "python")
 }
 
 /// Each file's length and time of change.

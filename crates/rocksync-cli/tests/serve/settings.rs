@@ -15,6 +15,10 @@ fn a_mistake_in_the_file_names_the_key_and_the_line() {
         ("interval = 30", "interval", "unit"),
         ("interval = 30s", "interval", "not valid TOML"),
         ("interval = '0s'", "interval", "above zero"),
+        ("interval = '5M'", "interval", "5m for minutes, or 5months"),
+        ("bytes-per-second = '8Mb'", "bytes-per-second", "bits"),
+        ("windows = ['Mon 25:00-26:00']", "windows", "HH:MM"),
+        ("time-zone = 'Berlin'", "time-zone", "Europe/Berlin"),
         ("jitter = 1.5", "jitter", "from 0 to 1"),
         ("policy = 'newest'", "policy", "choose one of"),
         ("writable = 'yes'", "writable", "true or false"),
@@ -83,8 +87,64 @@ fn flags_override_the_file_whose_paths_start_at_its_own_directory() {
         expected
     );
 
-    fs::write(dir.join("etc/serve.toml"), b"\xff\xfel\0i\0").unwrap();
-    assert!(trouble(dir, "serve db --config etc/serve.toml").contains("save the file as UTF-8"));
+    fs::write(dir.join("etc/serve.toml"), b"\nlisten = '\xe9'").unwrap();
+    let message = trouble(dir, "serve db --config etc/serve.toml");
+    assert!(
+        message.contains("line 2: not Unicode text; save the file as UTF-8"),
+        "{message}"
+    );
+}
+
+#[test]
+fn files_that_windows_saved_as_utf_16_work() {
+    let dir = tempfile::tempdir().unwrap();
+    let dir = dir.path();
+    create(dir.join("db"), &numbered(0..1));
+    fs::write(dir.join("plain"), "s3cret").unwrap();
+    for unit in [u16::to_le_bytes, u16::to_be_bytes] {
+        let save = |name: &str, text: &str| {
+            let text = format!("\u{feff}{text}\r\n");
+            fs::write(
+                dir.join(name),
+                Vec::from_iter(text.encode_utf16().flat_map(unit)),
+            )
+            .unwrap();
+        };
+        save("tökén", "s3cret");
+        save("serve.toml", "token-file = 'tökén'");
+        let served = Served::start(dir, "db --config serve.toml");
+        let status = format!("status {}", served.url);
+        assert!(trouble(dir, &status).contains("needs a token"));
+        json(dir, &format!("{status} --token-file plain"), 0);
+        json(dir, &format!("{status} --token-file tökén"), 0);
+        save("serve.toml", "\r\ninterval = 5");
+        assert!(trouble(dir, "serve db --config serve.toml").contains("line 2, key `interval`"));
+    }
+}
+
+#[test]
+fn an_ambiguous_time_is_refused_wherever_it_is_typed() {
+    let dir = tempfile::tempdir().unwrap();
+    let dir = dir.path();
+    create(dir.join("db"), &numbered(0..1));
+    let serve = "serve db --listen 127.0.0.1:0 --check";
+    for (args, spellings) in [
+        (
+            format!("{serve} --interval 5M"),
+            "5m for minutes, or 5months for months",
+        ),
+        (
+            format!("{serve} --stamp-writes --tombstone-grace 1h30M"),
+            "1h30m for minutes",
+        ),
+        ("diff db other --time-limit 5M".into(), "5months"),
+    ] {
+        let message = trouble(dir, &args);
+        assert!(message.contains(spellings), "{message}");
+    }
+    for time in ["5m", "5months"] {
+        ended(&mut rocksync(dir, &format!("{serve} --interval {time}")), 0);
+    }
 }
 
 #[test]
