@@ -16,11 +16,11 @@ fi
 command -v ldb >/dev/null || "$root/scripts/install-package.sh" rocksdb-tools >&2
 command -v openssl >/dev/null || "$root/scripts/install-package.sh" openssl >&2
 command -v systemd-analyze >/dev/null || "$root/scripts/install-package.sh" systemd >&2
-if ! cmp -s "$requirements" "$venv/requirements.txt"; then
+if ! cmp -s "$requirements" "$venv/installed.txt"; then
   python3 -c 'import ensurepip' 2>/dev/null || "$root/scripts/install-package.sh" python3-venv >&2
-  python3 -m venv "$venv" >&2
+  [ -x "$venv/bin/pip" ] || python3 -m venv "$venv" >&2
   "$venv/bin/pip" install --quiet --disable-pip-version-check --requirement "$requirements" >&2
-  cp "$requirements" "$venv/requirements.txt"
+  cp "$requirements" "$venv/installed.txt"
 fi
 
 # Takes one program out of the first of these Debian packages that there is. Installing the
