@@ -1,6 +1,6 @@
 # `make demo` and `make test` do all the set-up on a fresh machine.
 
-.PHONY: demo test lint bench soak install setup
+.PHONY: demo test lint guard check-apart bench soak install setup
 
 demo: setup
 	cargo run --release --locked -p rocksync-cli -- demo
@@ -15,6 +15,14 @@ lint: setup
 	cargo check --workspace --locked
 	RUSTDOCFLAGS='-D warnings' cargo doc --workspace --lib --no-deps --locked
 	scripts/lint-python.sh
+
+guard: setup
+	python3 scripts/guard
+
+# These have workspaces of their own, which nothing else compiles.
+check-apart: setup
+	cd fuzz && cargo check --all-targets --locked --target-dir ../target
+	cd benches/minisketch && cargo check --all-targets --locked --target-dir ../../target
 
 bench: setup
 	cargo run --release --locked -p rocksync-bench -- suite
