@@ -11,6 +11,9 @@ use crate::cursor::{Cursor, push_slice, push_varint};
 /// A sequence number and a count come before the records.
 const HEADER_LEN: usize = 12;
 
+/// The tag of a record that is logged, and touches no row.
+pub(crate) const LOG_DATA: u8 = 0x03;
+
 /// The id of the column family named `default`.
 pub(crate) const DEFAULT_FAMILY: u32 = 0;
 
@@ -25,6 +28,9 @@ pub(crate) struct Record<'a> {
 pub(crate) enum Effect<'a> {
     Put(&'a [u8]),
     Delete,
+    SingleDelete,
+    /// A put of wide columns, of which a read shows only the unnamed one.
+    WideColumns,
     /// Only a read tells what the row became, as after a merge.
     Opaque,
     /// Deletes from the record's key up to this one.
@@ -38,6 +44,8 @@ impl Record<'_> {
         let (tag, operand) = match self.effect {
             Effect::Put(value) => (0x05, Some(value)),
             Effect::Delete => (0x04, None),
+            Effect::SingleDelete => (0x08, None),
+            Effect::WideColumns => (0x17, Some(&[][..])),
             Effect::Opaque => (0x06, Some(&[][..])),
             Effect::DeleteUntil(end) => (0x0e, Some(end)),
         };
@@ -49,6 +57,11 @@ impl Record<'_> {
         }
     }
 
+    /// Whether it is a range delete of its own key alone, in bytewise order, as a repair writes.
+    pub(crate) fn is_range_of_one(&self) -> bool {
+        matches!(self.effect, Effect::DeleteUntil([start @ .., 0]) if start == self.key)
+    }
+
     pub(crate) fn without_value(self) -> Self {
         match self.effect {
             Effect::Put(_) => Self {
@@ -58,6 +71,22 @@ impl Record<'_> {
             _ => self,
         }
     }
+}
+
+pub(crate) fn header(sequence: u64, count: u32) -> Vec<u8> {
+    [&sequence.to_le_bytes()[..], &count.to_le_bytes()].concat()
+}
+
+/// A logged batch's first sequence number.
+pub(crate) fn start(batch: &[u8]) -> Option<u64> {
+    Cursor(batch.get(..HEADER_LEN)?)
+        .array()
+        .map(u64::from_le_bytes)
+}
+
+/// Changes the tag of a single delete.
+pub(crate) fn make_ordinary_delete(tag: &mut u8) {
+    *tag = if *tag == 0x07 { 0x00 } else { 0x04 };
 }
 
 /// A whole batch: how many sequence numbers it takes, and its records.
@@ -76,6 +105,8 @@ pub(crate) struct Records<'a> {
     rest: Cursor<'a>,
     /// Whether a two-phase-commit marker has passed. In the WAL, the records beside one may never commit.
     pub(crate) two_phase: bool,
+    /// How far from the end the last record starts.
+    pub(crate) left_at_last: usize,
 }
 
 impl<'a> Records<'a> {
@@ -83,6 +114,7 @@ impl<'a> Records<'a> {
         Self {
             rest: Cursor(records),
             two_phase: false,
+            left_at_last: 0,
         }
     }
 
@@ -90,18 +122,21 @@ impl<'a> Records<'a> {
     #[inline]
     fn read(&mut self) -> Option<Option<Record<'a>>> {
         let rest = &mut self.rest;
+        self.left_at_last = rest.0.len();
         let tag = rest.byte()?;
         let family = match tag {
             0x00..=0x02 | 0x07 | 0x0f | 0x11 | 0x16 | 0x18 => DEFAULT_FAMILY,
             0x04..=0x06 | 0x08 | 0x0e | 0x10 | 0x17 | 0x19 => rest.varint32()?,
-            0x03 => return rest.slice().map(|_log_data| None),
+            LOG_DATA => return rest.slice().map(|_log_data| None),
             0x0d => return Some(None),
             _ => return self.skip_marker(tag).map(|()| None),
         };
         let key = rest.slice()?;
         let effect = match tag {
             0x01 | 0x05 => Effect::Put(rest.slice()?),
-            0x00 | 0x04 | 0x07 | 0x08 => Effect::Delete,
+            0x00 | 0x04 => Effect::Delete,
+            0x07 | 0x08 => Effect::SingleDelete,
+            0x16 | 0x17 => rest.slice().map(|_columns| Effect::WideColumns)?,
             0x0e | 0x0f => Effect::DeleteUntil(rest.slice()?),
             _ => rest.slice().map(|_operand| Effect::Opaque)?,
         };
@@ -192,7 +227,7 @@ mod tests {
             Record {
                 family: 0,
                 key: b"s",
-                effect: Effect::Delete,
+                effect: Effect::SingleDelete,
             },
             Record {
                 family: id,
@@ -202,7 +237,7 @@ mod tests {
             Record {
                 family: id,
                 key: b"s",
-                effect: Effect::Delete,
+                effect: Effect::SingleDelete,
             },
             Record {
                 family: id,

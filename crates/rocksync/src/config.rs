@@ -18,6 +18,8 @@ type RepairListener = dyn Fn(&str, &[u8], Option<&[u8]>) + Send + Sync;
 pub struct Config {
     pub(crate) state_dir: Option<PathBuf>,
     pub(crate) wal_dirs: Vec<PathBuf>,
+    pub(crate) allows_unknown_options: bool,
+    pub(crate) family_model: Option<PathBuf>,
     pub(crate) hash_key: Option<[u8; 32]>,
     pub(crate) registry: Registry,
     pub(crate) other_families: Option<FamilyConfig>,
@@ -37,6 +39,8 @@ impl Default for Config {
         Self {
             state_dir: None,
             wal_dirs: Vec::new(),
+            allows_unknown_options: false,
+            family_model: None,
             hash_key: None,
             registry: Registry::default(),
             other_families: None,
@@ -62,13 +66,32 @@ impl Config {
         }
     }
 
-    /// Vouches that the logs in `dir` are this database's own.
+    /// Says where the logs are of a [`Directory`](crate::Directory) whose OPTIONS file names a
+    /// `wal_dir`: in that one, or for a copy in the database's own directory.
     ///
-    /// [`Directory::open_writable`](crate::Directory::open_writable) otherwise refuses a database
-    /// that keeps its logs elsewhere, since a copy names the original's and would delete them.
+    /// A copy names the original's. So a repair needs this, and so does reading unless the info log
+    /// shows that the database is the original.
     pub fn wal_dir(mut self, dir: impl Into<PathBuf>) -> Self {
         self.wal_dirs.push(dir.into());
         self
+    }
+
+    /// Lets a [`Directory`](crate::Directory) be repaired though its OPTIONS file has options that
+    /// rocksync does not know, as a fork of RocksDB writes. Default: off.
+    pub fn allow_unknown_options(self, allow: bool) -> Self {
+        Self {
+            allows_unknown_options: allow,
+            ..self
+        }
+    }
+
+    /// Gives a family that a repair creates in a [`Directory`](crate::Directory) the comparator,
+    /// merge operator and number of levels that it has in the database at `db`.
+    pub fn create_families_like(self, db: impl Into<PathBuf>) -> Self {
+        Self {
+            family_model: Some(db.into()),
+            ..self
+        }
     }
 
     /// The key under which rows are hashed, which replicas must share. The default is public;
@@ -168,6 +191,10 @@ impl Config {
     /// The settings given for a family, if any were.
     pub(crate) fn given_for(&self, name: &str) -> Option<&FamilyConfig> {
         self.families.get(name).or(self.other_families.as_ref())
+    }
+
+    pub(crate) fn covers(&self, name: &str) -> bool {
+        self.given_for(name).is_none_or(|family| !family.left_out)
     }
 
     pub(crate) fn keeps_versions(&self) -> bool {

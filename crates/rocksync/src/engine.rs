@@ -4,11 +4,13 @@ use std::path::Path;
 
 use rocksdb::{
     AsColumnFamilyRef, BoundColumnFamily, ColumnFamily, DBAccess, DBRawIteratorWithThreadMode,
-    DBWALIterator, DBWithThreadMode, Error, MultiThreaded, OptimisticTransactionDB, ReadOptions,
-    SingleThreaded, TransactionDB, TransactionOptions, WriteBatch, WriteBatchWithTransaction,
-    WriteOptions,
+    DBWALIterator, DBWithThreadMode, Error, FlushOptions, LiveFile, MultiThreaded,
+    OptimisticTransactionDB, ReadOptions, SingleThreaded, TransactionDB, TransactionOptions,
+    WriteBatch, WriteBatchWithTransaction, WriteOptions,
 };
-use rocksync_protocol::{Outcome, RowRepair};
+use rocksync_protocol::Outcome;
+
+use crate::database::{Erase, RowWrite};
 
 /// A kind of database that rocksync attaches to: `DBWithThreadMode` (which `DB` is),
 /// `OptimisticTransactionDB` or `TransactionDB`, in either thread mode.
@@ -27,20 +29,26 @@ pub(crate) mod sealed {
 
         fn directory(&self) -> &Path;
         fn family(&self, name: &str) -> Option<Self::Family<'_>>;
-        fn sequence(&self) -> u64;
+        /// `None` where only a snapshot tells it.
+        fn sequence(&self) -> Option<u64>;
+        fn tables(&self) -> Option<Vec<LiveFile>>;
         /// `None` where the WAL cannot be read.
         fn log_after(&self, sequence: u64) -> Option<DBWALIterator>;
         fn flush_family(&self, family: Option<&Self::Family<'_>>) -> Result<(), Error>;
+        /// Flushes every family at once, in a database with `atomic_flush`.
+        fn flush_atomically(&self) -> Result<(), Error>;
         fn iterate(
             &self,
             family: Option<&Self::Family<'_>>,
             options: ReadOptions,
         ) -> DBRawIteratorWithThreadMode<'_, Self>;
+        fn can_erase(erase: Erase) -> bool;
         /// Writes the rows at once, and waits for no row lock.
         fn write_rows(
             &self,
             family: Option<&Self::Family<'_>>,
-            rows: &[&RowRepair],
+            id: u32,
+            rows: &[RowWrite<'_>],
         ) -> Result<Vec<Outcome>, Error>;
 
         fn put_row(
@@ -64,6 +72,7 @@ pub(crate) mod sealed {
             options: &WriteOptions,
         ) -> Result<(), Error>;
         fn batch_bytes(batch: &Self::Batch) -> &[u8];
+        fn batch_of(bytes: &[u8]) -> Self::Batch;
         fn write_batch(&self, batch: Self::Batch, options: &WriteOptions) -> Result<(), Error>;
     }
 }
@@ -71,37 +80,37 @@ pub(crate) mod sealed {
 /// The methods that differ between databases with and without row locks.
 macro_rules! locking {
     (false) => {
-        fn sequence(&self) -> u64 {
-            self.latest_sequence_number()
+        fn sequence(&self) -> Option<u64> {
+            Some(self.latest_sequence_number())
+        }
+
+        fn tables(&self) -> Option<Vec<LiveFile>> {
+            self.live_files().ok()
         }
 
         fn log_after(&self, sequence: u64) -> Option<DBWALIterator> {
-            // Under `manual_wal_flush` recent records are still in memory. A read-only instance refuses.
+            // Under `manual_wal_flush` recent records are still in memory.
             let _ = self.flush_wal(false);
             self.get_updates_since(sequence).ok()
         }
 
         fn write_rows(
             &self,
-            family: Option<&Self::Family<'_>>,
-            rows: &[&RowRepair],
+            _: Option<&Self::Family<'_>>,
+            id: u32,
+            rows: &[RowWrite<'_>],
         ) -> Result<Vec<Outcome>, Error> {
-            let mut batch = Self::Batch::default();
-            for row in rows {
-                match (family, &row.value) {
-                    (Some(family), Some(value)) => batch.put_cf(family, &row.key, value),
-                    (Some(family), None) => batch.delete_cf(family, &row.key),
-                    (None, Some(value)) => batch.put(&row.key, value),
-                    (None, None) => batch.delete(&row.key),
-                }
-            }
-            self.write(batch)
+            self.write(Self::batch_of(&RowWrite::batch(0, id, rows)))
                 .map(|()| vec![Outcome::Applied; rows.len()])
         }
     };
     (true) => {
-        fn sequence(&self) -> u64 {
-            self.snapshot().sequence_number()
+        fn sequence(&self) -> Option<u64> {
+            None
+        }
+
+        fn tables(&self) -> Option<Vec<LiveFile>> {
+            None
         }
 
         fn log_after(&self, _: u64) -> Option<DBWALIterator> {
@@ -111,16 +120,18 @@ macro_rules! locking {
         fn write_rows(
             &self,
             family: Option<&Self::Family<'_>>,
-            rows: &[&RowRepair],
+            _: u32,
+            rows: &[RowWrite<'_>],
         ) -> Result<Vec<Outcome>, Error> {
             let mut options = TransactionOptions::default();
             options.set_lock_timeout(0);
             let transaction = self.transaction_opt(&WriteOptions::default(), &options);
-            let write = |row: &&RowRepair| match (family, &row.value) {
-                (Some(family), Some(value)) => transaction.put_cf(family, &row.key, value),
-                (Some(family), None) => transaction.delete_cf(family, &row.key),
-                (None, Some(value)) => transaction.put(&row.key, value),
-                (None, None) => transaction.delete(&row.key),
+            let write = |row: &RowWrite<'_>| match (family, row.value) {
+                _ if row.sequences() == 0 => Ok(()),
+                (Some(family), Some(value)) => transaction.put_cf(family, row.key, value),
+                (Some(family), None) => transaction.delete_cf(family, row.key),
+                (None, Some(value)) => transaction.put(row.key, value),
+                (None, None) => transaction.delete(row.key),
             };
             // A row that a live transaction has locked is about to be newer.
             let outcomes = rows
@@ -134,16 +145,23 @@ macro_rules! locking {
 }
 
 macro_rules! engine {
-    ($kind:ident, $batch:ty, locking = $locking:tt) => {
-        engine!($kind<SingleThreaded>, &'a ColumnFamily, $batch, $locking);
+    ($kind:ident, $batch:ty, locking = $locking:tt, erases = $erases:pat) => {
+        engine!(
+            $kind<SingleThreaded>,
+            &'a ColumnFamily,
+            $batch,
+            $locking,
+            $erases
+        );
         engine!(
             $kind<MultiThreaded>,
             std::sync::Arc<BoundColumnFamily<'a>>,
             $batch,
-            $locking
+            $locking,
+            $erases
         );
     };
-    ($rocks:ty, $family:ty, $batch:ty, $locking:tt) => {
+    ($rocks:ty, $family:ty, $batch:ty, $locking:tt, $erases:pat) => {
         impl sealed::Rocks for $rocks {
             type Family<'a> = $family;
             type Batch = $batch;
@@ -161,6 +179,19 @@ macro_rules! engine {
 
             fn flush_family(&self, family: Option<&Self::Family<'_>>) -> Result<(), Error> {
                 family.map_or_else(|| self.flush(), |family| self.flush_cf(family))
+            }
+
+            fn flush_atomically(&self) -> Result<(), Error> {
+                // To RocksDB, no family means all, those for which we have no handle too.
+                self.flush_cfs_opt(&[] as &[&ColumnFamily], &FlushOptions::default())
+            }
+
+            fn can_erase(erase: Erase) -> bool {
+                matches!(erase, $erases)
+            }
+
+            fn batch_of(bytes: &[u8]) -> Self::Batch {
+                <$batch>::from_data(bytes)
             }
 
             fn iterate(
@@ -228,14 +259,22 @@ macro_rules! engine {
     };
 }
 
-engine!(DBWithThreadMode, WriteBatch, locking = false);
+engine!(
+    DBWithThreadMode,
+    WriteBatch,
+    locking = false,
+    erases = Erase::Single | Erase::Range
+);
+// An optimistic transaction would not see a conflict with a range delete.
 engine!(
     OptimisticTransactionDB,
     WriteBatchWithTransaction<true>,
-    locking = false
+    locking = false,
+    erases = Erase::Single
 );
 engine!(
     TransactionDB,
     WriteBatchWithTransaction<true>,
-    locking = true
+    locking = true,
+    erases = Erase::Plainly
 );

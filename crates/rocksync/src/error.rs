@@ -1,6 +1,8 @@
 use std::io;
 use std::path::PathBuf;
 
+use crate::database::FamilyRef;
+
 /// Why a database could not be opened or attached to. Nothing was changed.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -48,6 +50,14 @@ pub enum OpenError {
         /// What RocksDB said.
         cause: rocksdb::Error,
     },
+    /// A log or the MANIFEST is damaged, so some rows cannot be read.
+    #[error("{} cannot be read whole: {cause}; restore it from a backup or a checkpoint of another replica", path.display())]
+    Damaged {
+        /// The database's directory.
+        path: PathBuf,
+        /// Which file, and what is wrong with it.
+        cause: io::Error,
+    },
     /// A file could not be read or written.
     #[error("cannot use {}: {cause}; check the path, its permissions and the free space", path.display())]
     Io {
@@ -79,6 +89,12 @@ pub(crate) enum Trouble {
     /// The user's database cannot be read.
     #[error("cannot read the database ({0}); check its disk and its own log")]
     Unreadable(String),
+    /// One family cannot be read whole. It gives no answer until a scan has passed.
+    #[error("{cause}")]
+    Family { id: u32, cause: String },
+    /// The path leads to another database than it did.
+    #[error("another database has taken its place; start again")]
+    Replaced,
     /// The followed database's program has restarted, so its history must be proven again.
     #[error("the database was reopened by its program")]
     Reopened,
@@ -109,6 +125,26 @@ impl Trouble {
 
     pub(crate) fn of_database(error: impl std::fmt::Display) -> Self {
         Self::Unreadable(error.to_string())
+    }
+
+    pub(crate) fn of_family(family: &FamilyRef) -> impl FnOnce(rocksdb::Error) -> Self {
+        let id = family.id;
+        move |error| Self::Family {
+            id,
+            cause: match error.as_ref().contains("Merge operator failed") {
+                true => format!(
+                    "its merge_operator failed ({error}), or its OPTIONS file does not give the delimiter; embed rocksync in its program"
+                ),
+                false => Self::of_database(error).to_string(),
+            },
+        }
+    }
+
+    pub(crate) fn of_wide_columns(family: &FamilyRef) -> Self {
+        Self::Family {
+            id: family.id,
+            cause: "it has rows with wide columns, which rocksync can neither compare nor copy; leave the family out".into(),
+        }
     }
 }
 

@@ -5,6 +5,7 @@ use rocksync_protocol::Store;
 
 use crate::database::Opened;
 use crate::handle::store_through_handle;
+use crate::options::Way;
 use crate::plugin::{Plan, Plugin};
 use crate::shared::Mode;
 use crate::{Config, Engine, Handle, OpenError};
@@ -37,9 +38,9 @@ impl Follower {
                 reason,
             });
         }
-        Plan::new(rocks.directory(), config)?
-            .start(Opened::live(&rocks), Mode::Follow)
-            .map(Self)
+        let plan = Plan::new(rocks.directory(), config, Way::Follower)?;
+        let database = Opened::live(&rocks, &plan.site);
+        plan.start(database, Mode::Follow).map(Self)
     }
 
     /// What to give to a server or a job.

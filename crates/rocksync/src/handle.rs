@@ -8,6 +8,8 @@ use rocksync_protocol::{
 };
 use rocksync_sketch::Registry;
 
+use crate::error::Trouble;
+use crate::files::{Manifest, OptionsFile};
 use crate::shared::{Mode, Shared, closed};
 use crate::updater::{Command, Request};
 use crate::view::View;
@@ -124,9 +126,8 @@ impl Handle {
         let mut request = ViewRequest::default();
         request.families = families.iter().map(|name| (*name).to_owned()).collect();
         // Asked of the database, since the updater may not have seen a new family yet.
-        let manifest = crate::files::Manifest::read(&self.shared.path)
-            .map_err(crate::error::Trouble::of_database)?;
-        let known: Vec<String> = manifest.families.into_values().collect();
+        let manifest = Manifest::read(&self.shared.path).map_err(Trouble::of_database)?;
+        let known: Vec<String> = manifest.family_names().cloned().collect();
         match request.families.iter().find(|name| !known.contains(name)) {
             Some(name) => Err(Error::UnknownFamily {
                 name: name.clone(),
@@ -176,7 +177,16 @@ impl Store for Handle {
         self.shared.check_writable()?;
         match &self.shared.mode {
             Mode::Writable { database, .. } => {
-                database.get().ok_or_else(closed)?.create_family(name)
+                let model = self.shared.config.family_model.as_deref();
+                let model = model
+                    .map(OptionsFile::newest)
+                    .transpose()
+                    .map_err(Trouble::of_database)?;
+                self.shared.check_site()?;
+                database
+                    .get()
+                    .ok_or_else(closed)?
+                    .create_family(name, model.as_ref())
             }
             _ => Err(Error::Store(format!(
                 "only the service knows the options for family {name:?}; create it there first"

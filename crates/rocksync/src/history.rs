@@ -3,11 +3,12 @@
 
 use std::collections::VecDeque;
 use std::io;
-use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
 use crate::files::{Change, Manifest, Sessions, TableSet, WalDir};
+use crate::rescans::Cause;
+use crate::site::Site;
 
 /// Where the state stands in the database's history. It is committed with every change of the ledger.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -39,9 +40,9 @@ pub(crate) struct Seal {
 
 impl Seal {
     /// The seal of a database that nobody has open.
-    pub(crate) fn of_closed(db: &Path, wal: &WalDir) -> io::Result<Self> {
+    pub(crate) fn of_closed(manifest: &Manifest, wal: &WalDir) -> io::Result<Self> {
         Ok(Self {
-            tables: Manifest::read(db)?.tables,
+            tables: manifest.tables,
             logs: wal.content()?,
         })
     }
@@ -51,7 +52,7 @@ impl Seal {
 pub(crate) struct Evidence<'a> {
     pub(crate) sequence: u64,
     pub(crate) sessions: &'a Sessions,
-    pub(crate) wal: &'a WalDir,
+    pub(crate) site: &'a Site,
     /// Its files just before rocksync itself opened it.
     pub(crate) found_closed: Option<Seal>,
 }
@@ -61,7 +62,11 @@ pub(crate) enum Verdict {
     Proven,
     /// It is, if the WAL has no gap from this sequence number on.
     ProvenIfLoggedAfter(u64),
-    Unproven(&'static str),
+    Unproven(Cause),
+}
+
+fn unproven(reason: &'static str) -> Verdict {
+    Verdict::Unproven(Cause::history(reason))
 }
 
 /// Judges `stored`, reading the whole of an unread `manifest` on the way.
@@ -70,80 +75,89 @@ pub(crate) fn judge(
     manifest: &mut Manifest,
     now: &Evidence<'_>,
 ) -> io::Result<Verdict> {
-    // Whether the database had exactly the sealed tables, and only flushed and compacted since.
-    let sealed = stored
-        .seal
-        .filter(|seal| seal.logs.is_none())
-        .map(|seal| seal.tables);
-    let mut descends = sealed == Some(TableSet::default());
-    manifest.read_edits(|tables, changes| {
+    let sealed = stored.seal.map(|seal| seal.tables);
+    // Whether the database had exactly the sealed tables, and whether it only flushed and compacted since.
+    let mut was_as_sealed = false;
+    let mut descends = sealed == Some(TableSet::default()) && stored.cursor == 0;
+    manifest.read_edits(|edited, changes| {
         let adds_history = |change: &Change| match change {
             Change::Listed { oldest, .. } => *oldest <= stored.cursor,
             other => other.is_silent(),
         };
-        descends = Some(tables) == sealed || (descends && !changes.iter().any(adds_history));
+        let is_as_sealed = Some(edited.tables) == sealed;
+        was_as_sealed |= is_as_sealed;
+        // If the last writes left no table file, their sequence numbers are used again.
+        descends = (is_as_sealed && edited.last_sequence >= stored.cursor)
+            || (descends && !changes.iter().any(adds_history));
     })?;
+    descends &= stored.seal.is_some_and(|seal| seal.logs.is_none());
 
     if now.sequence < stored.high_water {
-        return Ok(Verdict::Unproven(
+        return Ok(unproven(
             "the database was rolled back, restored or replaced",
         ));
     }
     if stored.changing_files {
-        return Ok(Verdict::Unproven(
+        return Ok(unproven(
             "table files were being changed when the program stopped",
         ));
     }
     if let (Some(seal), Some(found)) = (stored.seal, now.found_closed) {
-        let same_logs = seal.logs.is_none() || seal.logs == found.logs;
+        let same_logs = seal.logs == found.logs || descends;
         return Ok(
             match seal.tables == found.tables && same_logs && now.sequence == stored.cursor {
                 true => Verdict::Proven,
-                false => Verdict::Unproven(
-                    "the database was changed or replaced while rocksync was away",
-                ),
+                false => unproven("the database was changed or replaced while rocksync was away"),
             },
         );
     }
     if descends {
         return Ok(Verdict::Proven);
     }
-    judge_unsealed(stored, manifest, now)
+    judge_unsealed(stored, manifest, was_as_sealed, now)
 }
 
 /// After a crash the files have moved on, so the proof is that nobody else has had the database.
 fn judge_unsealed(
     stored: &Position,
     manifest: &Manifest,
+    was_as_sealed: bool,
     now: &Evidence<'_>,
 ) -> io::Result<Verdict> {
     if stored.session.is_none() {
-        return Ok(Verdict::Unproven(
+        return Ok(unproven(
             "the database's history since the last run cannot be shown",
         ));
     }
-    if stored.session != now.sessions.current {
-        if stored.session != now.sessions.previous {
-            return Ok(Verdict::Unproven(
-                "the database was opened or replaced while rocksync was away",
-            ));
-        }
-        if !now
+    let is_same_session = stored.session == now.sessions.current;
+    if !is_same_session && stored.session != now.sessions.previous {
+        return Ok(unproven(
+            "the database was opened or replaced while rocksync was away",
+        ));
+    }
+    // A program that has stopped keeping an info log leaves the old session there.
+    let options = &now.site.options;
+    if !is_same_session || manifest.number != stored.manifest {
+        let opened_above = now
+            .site
             .wal
-            .opened_above(manifest.number, stored.high_water)
-            .unwrap_or(false)
+            .opened_above(manifest.number, stored.high_water);
+        if !opened_above.unwrap_or(false)
+            || !options.opens_start_a_manifest()
+            || options.database.is_on("best_efforts_recovery")
         {
-            return Ok(Verdict::Unproven(
+            return Ok(unproven(
                 "the database may have lost writes that the state holds",
             ));
         }
     }
     // The end of the old MANIFEST is gone. A crash leaves little in it, but a database that outlived rocksync may.
-    let was_outlived = stored.from_outside || stored.seal.is_some_and(|seal| seal.logs.is_none());
+    let was_outlived = stored.from_outside
+        || stored
+            .seal
+            .is_some_and(|seal| seal.logs.is_none() || !was_as_sealed);
     if was_outlived && manifest.number != stored.manifest {
-        return Ok(Verdict::Unproven(
-            "the database was changed while rocksync was away",
-        ));
+        return Ok(unproven("the database was changed while rocksync was away"));
     }
     let allowed_for = if manifest.number == stored.manifest {
         stored.silent_changes
@@ -151,7 +165,7 @@ fn judge_unsealed(
         0
     };
     if manifest.silent_changes != allowed_for {
-        return Ok(Verdict::Unproven(
+        return Ok(unproven(
             "table files were added or removed while rocksync was away",
         ));
     }

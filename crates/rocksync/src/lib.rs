@@ -44,13 +44,20 @@ mod error;
 mod family_config;
 mod files;
 mod follower;
+#[cfg(feature = "fuzz")]
+#[doc(hidden)]
+pub mod fuzzing;
+mod gauges;
 mod handle;
 mod held;
 mod history;
 mod hook;
 mod lease;
+mod options;
 mod plugin;
+mod rescans;
 mod shared;
+mod site;
 mod state;
 mod updater;
 mod verify;

@@ -5,29 +5,30 @@ use std::sync::Arc;
 use std::thread::JoinHandle;
 
 use crate::database::Database;
-use crate::files::OptionsFile;
+use crate::files::Owner;
+use crate::options::{Refusal, Way};
 use crate::shared::{Mode, Shared};
+use crate::site::Site;
 use crate::updater::{Command, Updater};
 use crate::{Config, Handle, OpenError};
 
-pub(crate) fn check_options(options: &OptionsFile, config: &Config) -> Result<(), OpenError> {
-    options.check_safe(|name| config.given_for(name).is_none_or(|family| !family.left_out))
-}
-
 /// A database's settings, checked before anything is opened or created.
 pub(crate) struct Plan {
-    pub(crate) path: PathBuf,
+    /// The path as it was given, links and all.
+    pub(crate) given: PathBuf,
+    pub(crate) site: Arc<Site>,
     pub(crate) state_dir: PathBuf,
-    pub(crate) options: OptionsFile,
+    pub(crate) way: Way,
     pub(crate) config: Config,
 }
 
 impl Plan {
-    pub(crate) fn new(path: &Path, config: Config) -> Result<Self, OpenError> {
+    pub(crate) fn new(path: &Path, config: Config, way: Way) -> Result<Self, OpenError> {
         let not_a_database = |reason: String| OpenError::NotADatabase {
             path: path.to_owned(),
             reason,
         };
+        let given = std::path::absolute(path).unwrap_or_default();
         let path = path
             .canonicalize()
             .map_err(|error| not_a_database(error.to_string()))?;
@@ -41,14 +42,33 @@ impl Plan {
                 .into(),
             ));
         }
-        let options = OptionsFile::newest(&path)?;
-        check_options(&options, &config)?;
+        let site = Site::visit(&path, &config, way)?;
+        let covered = (site.options.families.keys()).filter(|name| config.covers(name));
+        if let Some(refusal) = covered
+            .into_iter()
+            .find_map(|name| site.options.traits(name, way)?.refusal)
+        {
+            return Err(refusal.at(&path));
+        }
         Ok(Self {
+            given,
+            site: Arc::new(site),
             state_dir: config.check(&path)?,
-            path,
-            options,
+            way,
             config,
         })
+    }
+
+    /// Makes the state directory of another program's database, which its owner must be able to use.
+    pub(crate) fn create_state_dir(&self) -> Result<(), OpenError> {
+        let dir = &self.state_dir;
+        let owner = Owner::of(&self.site.path).map_err(OpenError::io(&self.site.path))?;
+        let is_beside = dir.with_extension("") == self.site.path;
+        let is_ours = |path: &&Path| !path.exists() || (is_beside && path == dir);
+        let ours: Vec<&Path> = dir.ancestors().take_while(is_ours).collect();
+        crate::state::create_dir(dir).map_err(OpenError::io(dir))?;
+        ours.into_iter().for_each(|path| owner.adopt(path));
+        Ok(())
     }
 
     pub(crate) fn start(
@@ -56,6 +76,16 @@ impl Plan {
         database: Arc<dyn Database>,
         mode: Mode,
     ) -> Result<Plugin, OpenError> {
+        // Only RocksDB knows which comparators have timestamps.
+        let mut covered =
+            (self.site.options.families.keys()).filter(|name| self.config.covers(name));
+        if let Some(name) = covered.find(|name| database.has_timestamps(name)) {
+            return Err(Refusal::of_timestamps(name).at(&self.site.path));
+        }
+        if !self.way.is_embedded() {
+            // The updater reports a state that cannot be made.
+            let _ = self.create_state_dir();
+        }
         let (shared, receiver) = Shared::new(self, database, mode);
         let shared = Arc::new(shared);
         let mut plugin = Plugin {
@@ -81,7 +111,7 @@ impl Plugin {
     fn resume(&mut self, updater: Updater) -> std::io::Result<()> {
         let shared = &self.handle.shared;
         // Marks where the queue begins, before any write can enter it. A secondary must catch up first.
-        if !matches!(shared.mode, Mode::Secondary(_)) && shared.check_options().is_ok() {
+        if !matches!(shared.mode, Mode::Secondary(_)) {
             let _ = shared.cut(None);
         }
         self.thread = Some(
@@ -120,9 +150,8 @@ impl Plugin {
     /// Stops the updater, and takes the database back from it and from views.
     pub(crate) fn detach(&mut self) {
         if let Some(mut updater) = self.stop() {
-            self.to_seal = updater
-                .release_database(true)
-                .then(|| updater.into_sealer());
+            updater.release_database(true);
+            self.to_seal = Some(updater.into_sealer());
         }
         let shared = &self.handle.shared;
         shared.database.revoke();
@@ -143,6 +172,7 @@ impl Drop for Plugin {
         if let Some(seal) = self.to_seal.take() {
             seal();
         }
+        self.handle.shared.hand_over_state();
     }
 }
 

@@ -7,23 +7,27 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use arc_swap::ArcSwapOption;
+use arc_swap::{ArcSwap, ArcSwapOption};
 use crossbeam::channel::{self, Receiver, Sender};
 use parking_lot::Mutex;
 use rocksync_protocol::{Cancel, Error, FamilyStatus, Stamp, Status};
 
 use crate::database::{Database, Snapshot};
-use crate::directory::{Secondary, Writable};
+use crate::directory::{Closed, Secondary, Writable};
 use crate::error::Trouble;
-use crate::files::{OptionsFile, WalDir};
+use crate::files::Owner;
+use crate::gauges::Gauges;
 use crate::held::{HeldViews, Hold};
 use crate::history::Seal;
-use crate::hook::{Clock, Journal, Queue};
+use crate::hook::{Clock, Journal, Queue, SingleDeletes};
 use crate::lease::Lease;
-use crate::plugin::{Plan, check_options};
+use crate::options::Way;
+use crate::plugin::Plan;
+use crate::rescans::Rescans;
+use crate::site::Site;
 use crate::updater::{Command, Reply, Request};
 use crate::view::Pins;
-use crate::{Config, Layout, OpenError};
+use crate::{Config, Layout};
 
 const CANCEL_POLL: Duration = Duration::from_millis(50);
 
@@ -31,16 +35,12 @@ const CANCEL_POLL: Duration = Duration::from_millis(50);
 pub(crate) enum Mode {
     Hook,
     Follow,
-    /// It takes no lock, but a program that opens the database starts a new MANIFEST.
-    ReadOnly {
-        found: Seal,
-        manifest: u64,
-    },
+    ReadOnly(Closed),
     Writable {
         found: Seal,
         database: Lease<Writable>,
     },
-    Secondary(Secondary),
+    Secondary(Box<Secondary>),
 }
 
 impl Mode {
@@ -55,7 +55,7 @@ impl Mode {
 
     /// Where nobody else writes, a family is built only when it is asked for, and never scrubbed.
     pub(crate) fn works_on_demand(&self) -> bool {
-        matches!(self, Self::ReadOnly { .. } | Self::Writable { .. })
+        matches!(self, Self::ReadOnly(_) | Self::Writable { .. })
     }
 }
 
@@ -80,22 +80,28 @@ pub(crate) struct Published {
 pub(crate) struct Shared {
     pub(crate) config: Config,
     pub(crate) mode: Mode,
+    pub(crate) way: Way,
     pub(crate) path: PathBuf,
+    /// The path as it was given, links and all.
+    given: PathBuf,
+    site: ArcSwap<Site>,
     pub(crate) state_dir: PathBuf,
-    pub(crate) wal: WalDir,
-    pub(crate) keeps_logs: bool,
-    pub(crate) ttl_families: BTreeSet<String>,
     pub(crate) database: Lease<dyn Database>,
 
     pub(crate) queue: Queue,
     pub(crate) clock: Clock,
     pub(crate) journal: Journal,
     pub(crate) stamps_writes: bool,
+    pub(crate) single_deletes: SingleDeletes,
 
     /// Layouts that were changed after attaching.
     pub(crate) layouts: Mutex<BTreeMap<String, Layout>>,
     pub(crate) held: HeldViews,
     pub(crate) rows_scanned: AtomicU64,
+    pub(crate) rescans: Rescans,
+    pub(crate) gauges: Gauges,
+    /// The families in which a reader has met damage, until the state records that.
+    pub(crate) unreadable: Mutex<BTreeSet<u32>>,
     /// How many calls are adding or removing table files.
     pub(crate) file_changes: AtomicUsize,
     commands: Sender<Command>,
@@ -113,24 +119,26 @@ impl Shared {
         mode: Mode,
     ) -> (Self, Receiver<Command>) {
         let Plan {
-            path,
+            given,
+            site,
             state_dir,
-            options,
+            way,
             config,
         } = plan;
         let (commands, receiver) = channel::unbounded();
         let shared = Self {
-            wal: WalDir(options.wal_dir()),
-            keeps_logs: options.keeps_logs(),
-            ttl_families: options.ttl_families().map(str::to_owned).collect(),
             database: Lease::new(database),
             queue: Queue::new(config.queue_bytes),
             clock: Clock::default(),
             journal: Journal::new(&state_dir),
             stamps_writes: config.keeps_versions(),
+            single_deletes: SingleDeletes::new(&state_dir),
             layouts: Mutex::default(),
             held: HeldViews::default(),
             rows_scanned: AtomicU64::new(0),
+            rescans: Rescans::default(),
+            gauges: Gauges::new(&site.path),
+            unreadable: Mutex::default(),
             file_changes: AtomicUsize::new(0),
             commands,
             cuts: AtomicU64::new(0),
@@ -139,7 +147,10 @@ impl Shared {
             views: Mutex::default(),
             config,
             mode,
-            path,
+            way,
+            path: site.path.clone(),
+            given,
+            site: ArcSwap::new(site),
             state_dir,
         };
         (shared, receiver)
@@ -179,18 +190,22 @@ impl Shared {
     }
 
     pub(crate) fn cut(&self, hold: Option<Hold>) -> Result<(), Trouble> {
+        let database =
+            || (self.database.get()).ok_or_else(|| Trouble::Passing(closed().to_string()));
+        database()?.prepare_reader()?;
         let mut closed = self.queue.close();
         // Taken under the queue's lock, so that whoever revokes it and then discards the cuts finds this one.
-        let database = self
-            .database
-            .get()
-            .ok_or_else(|| Trouble::Passing(self::closed().to_string()))?;
+        let database = database()?;
         // Numbered before its snapshot, so a request that saw a lower number came before the snapshot.
         let number = self.cuts.fetch_add(1, SeqCst) + 1;
+        let snapshot = Snapshot::take(database)?;
+        if hold.is_some() {
+            snapshot.rows().settle()?;
+        }
         closed.seal(Cut {
             number,
             taken_at: self.clock.tick(),
-            snapshot: Snapshot::take(database),
+            snapshot,
             journal_end: self.journal.rotate(),
             hold,
         });
@@ -202,8 +217,54 @@ impl Shared {
         while self.queue.pop().is_some() {}
     }
 
-    pub(crate) fn check_options(&self) -> Result<(), OpenError> {
-        check_options(&OptionsFile::newest(&self.path)?, &self.config)
+    pub(crate) fn site(&self) -> Arc<Site> {
+        self.site.load_full()
+    }
+
+    /// Makes sure that the path still leads to the database that was indexed.
+    pub(crate) fn check_site(&self) -> Result<(), Trouble> {
+        let site = self.site();
+        if !site.stands() {
+            return Err(Trouble::Replaced);
+        }
+        let passing = |cause: String| Err(Trouble::Passing(cause));
+        match &self.mode {
+            Mode::Hook | Mode::Follow => Ok(()),
+            _ if !self.given.canonicalize().is_ok_and(|path| path == self.path) => passing(format!(
+                "{} no longer leads to {}; start again",
+                self.given.display(),
+                self.path.display()
+            )),
+            Mode::ReadOnly(closed) if !closed.is_untouched(&site) => passing(
+                "another program has opened the database since rocksync did; start again, and use --follow while that program runs".into(),
+            ),
+            _ => Ok(()),
+        }
+    }
+
+    /// Judges the database afresh where its program, or the whole of it, can have changed under us.
+    pub(crate) fn revisit_site(&self) -> Result<(), Trouble> {
+        let visit = || Site::visit(&self.path, &self.config, self.way);
+        match &self.mode {
+            Mode::Secondary(secondary) => {
+                secondary.close();
+                self.site.store(Arc::new(visit()?));
+            }
+            Mode::ReadOnly(closed) if !self.site().stands() => {
+                let site = visit()?;
+                self.database.replace(closed.reopen(&site)?);
+                self.site.store(Arc::new(site));
+            }
+            _ => {}
+        }
+        self.check_site()
+    }
+
+    /// Where root works on somebody else's database, that user must still be able to use the state.
+    pub(crate) fn hand_over_state(&self) {
+        if !self.mode.is_embedded() {
+            Owner::hand_over_state(&self.state_dir);
+        }
     }
 
     pub(crate) fn check_writable(&self) -> Result<(), Error> {
@@ -212,7 +273,7 @@ impl Shared {
             Mode::Follow => {
                 "with no hook, a repair could overwrite a newer write; attach with the hook to repair"
             }
-            Mode::ReadOnly { .. } => "it was opened for reading; open it for writing to repair",
+            Mode::ReadOnly(_) => "it was opened for reading; open it for writing to repair",
             Mode::Secondary(_) => {
                 "it follows another program's database; stop that program and repair the directory"
             }

@@ -58,11 +58,9 @@ impl View {
     ) -> Result<Option<Vec<u8>>, Error> {
         let (mut next, mut scanned) = (None, 0);
         self.read(family, |pins, family| {
-            pins.snapshot.rows().scan(
-                &family.reference,
-                from.as_deref(),
-                None,
-                &mut |key, value| {
+            pins.snapshot
+                .rows()
+                .scan(&family.reference, from.as_deref(), &mut |key, value| {
                     if scanned == BATCH {
                         next = Some(key.to_vec());
                         return Break(());
@@ -74,8 +72,7 @@ impl View {
                         fingerprint,
                     }));
                     Continue(())
-                },
-            )
+                })
         })?;
         self.shared.rows_scanned.fetch_add(scanned as u64, Relaxed);
         Ok(next)

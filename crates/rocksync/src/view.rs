@@ -79,6 +79,11 @@ impl View {
                 self.shared.send(Command::Damaged(cause));
                 error
             }
+            Trouble::Family { id, cause } => {
+                self.shared.unreadable.lock().insert(id);
+                self.shared.send(Command::Wake);
+                Error::Store(format!("family {:?}: {cause}", family.reference.name))
+            }
             other => other.into(),
         })
     }

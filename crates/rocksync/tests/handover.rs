@@ -87,7 +87,7 @@ impl World {
             "no write lands unseen while the queue is closed"
         );
         database.push(u8::MAX);
-        closed.push(Some(()), |records| records.push(u8::MAX));
+        closed.push(1, Some(()), |records| records.push(u8::MAX));
     }
 }
 

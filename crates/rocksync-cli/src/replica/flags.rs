@@ -20,10 +20,13 @@ pub(crate) struct DirectoryFlags {
     /// each, in order, or once for all, which gives each a subdirectory
     #[arg(long = "state-dir", value_name = "DIR")]
     pub(crate) state_dirs: Vec<PathBuf>,
-    /// Vouch that a database's separate WAL directory is its own, and not that of a database it was
-    /// copied from. A repair of such a database needs this
+    /// Where the WAL files are of a database whose OPTIONS file names a wal_dir: that directory, or
+    /// for a copy its own. A repair of such a database needs this
     #[arg(long = "wal-dir", value_name = "DIR")]
     wal_dirs: Vec<PathBuf>,
+    /// Repair a database though its OPTIONS file has options that rocksync does not know
+    #[arg(long)]
+    allow_unknown_options: bool,
     /// Hash rows under the key in this file, as 64 hex digits. The state remembers it
     #[arg(long, value_name = "FILE")]
     hash_key_file: Option<PathBuf>,
@@ -47,6 +50,7 @@ impl DirectoryFlags {
     /// Every setting but the state directory, under the key that [`Self::hash_key`] read.
     pub(crate) fn config(&self, hash_key: Option<[u8; 32]>) -> Config {
         let mut config = (self.wal_dirs.iter()).fold(Config::default(), Config::wal_dir);
+        config = config.allow_unknown_options(self.allow_unknown_options);
         if let Some(key) = hash_key {
             config = config.hash_key(key);
         }

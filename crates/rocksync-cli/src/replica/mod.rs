@@ -5,6 +5,7 @@ mod local;
 mod plan;
 pub(crate) mod state_dir;
 
+use std::io::{self, Write};
 use std::panic::resume_unwind;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
@@ -16,6 +17,7 @@ use rocksync_protocol::{Cancel, Error, Replica, Store, Versioning, ViewRequest};
 pub(crate) use self::flags::{ClientFlags, DirectoryFlags, FamilyFlags, ReplicaFlags};
 use self::local::Local;
 pub(crate) use self::plan::{Plan, as_url, check_directory, list_families};
+use crate::escape;
 use crate::progress::Progress;
 use crate::quantity::count;
 
@@ -106,6 +108,21 @@ impl Replicas {
             return Err(Error::Cancelled);
         }
         outcome
+    }
+
+    /// Other warnings are of costs, and wait for `status`. This one is of the answer itself.
+    fn warn_of_unknown_options(&self) {
+        let statuses = self.directories().filter_map(|local| local.status().ok());
+        for warning in statuses.flat_map(|status| status.warnings) {
+            if warning.contains("options that rocksync does not know") {
+                // With standard error closed, there is nobody to warn.
+                let _ = writeln!(
+                    io::stderr(),
+                    "rocksync: warning: {}",
+                    escape::message(&warning)
+                );
+            }
+        }
     }
 
     fn index(&self, families: &[String]) -> Result<(), Error> {

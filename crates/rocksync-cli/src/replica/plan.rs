@@ -77,8 +77,11 @@ impl Plan {
                 let has_state = state
                     .read_dir()
                     .is_ok_and(|mut files| files.next().is_some());
-                let config =
-                    check_directory(replica, config.clone().state_dir(state), families, false)?;
+                let mut config = config.clone().state_dir(state);
+                if let Some(other) = directories.iter().find(|other| **other != replica) {
+                    config = config.create_families_like(other);
+                }
+                let config = check_directory(replica, config, families, false)?;
                 known.extend(list_families(replica)?);
                 planned.push(Planned::Directory {
                     path: replica.to_owned(),
@@ -170,6 +173,7 @@ impl Plan {
             progress: progress.clone(),
         };
         replicas.index(&self.families)?;
+        replicas.warn_of_unknown_options();
         Ok(replicas)
     }
 }

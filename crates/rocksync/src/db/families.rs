@@ -14,12 +14,13 @@ use crate::plugin::wait_until_sole;
 impl<E: Engine> Db<E> {
     /// Lends the database out mutably, which takes stopping the updater for the while.
     fn exclusively<T>(&mut self, change: impl FnOnce(&mut E) -> T) -> T {
+        let site = self.shared().site();
         let rocks = &mut self.rocks;
         self.plugin.without_database(|| {
             loop {
                 wait_until_sole(rocks);
                 if let Some(sole) = Arc::get_mut(rocks) {
-                    return (change(sole), Opened::live(rocks));
+                    return (change(sole), Opened::live(rocks, &site));
                 }
             }
         })

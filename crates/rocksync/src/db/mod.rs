@@ -1,5 +1,6 @@
 //! The hook: a handle with `rocksdb`'s own methods.
 
+mod compactions;
 mod families;
 mod tables;
 mod transaction;
@@ -16,8 +17,10 @@ use rocksync_protocol::{
 pub use self::transaction::Transaction;
 use crate::database::Opened;
 use crate::handle::store_through_handle;
+use crate::options::Way;
 use crate::plugin::{Plan, Plugin, wait_until_sole};
 use crate::shared::{Mode, Shared};
+use crate::updater::{Command, Request};
 use crate::{Config, Engine, Handle, OpenError};
 
 /// A service's RocksDB, with a sketch of each column family kept up to date.
@@ -38,10 +41,11 @@ impl<E: Engine> Db<E> {
     ///
     /// Only a wrong setting is an error. Trouble with the state shows in [`Db::status`], and never fails a write.
     pub fn attach(rocks: E, config: Config) -> Result<Self, OpenError> {
-        let plan = Plan::new(rocks.directory(), config)?;
+        let plan = Plan::new(rocks.directory(), config, Way::Hook)?;
         let rocks = Arc::new(rocks);
+        let database = Opened::live(&rocks, &plan.site);
         Ok(Self {
-            plugin: plan.start(Opened::live(&rocks), Mode::Hook)?,
+            plugin: plan.start(database, Mode::Hook)?,
             rocks,
         })
     }
@@ -73,6 +77,16 @@ impl<E: Engine> Db<E> {
     /// See [`Handle::status`].
     pub fn status(&self) -> Result<Status, Error> {
         self.handle().status()
+    }
+
+    /// Has the updater fold in every write so far, and then rebuild the family `changed`.
+    fn catch_up(&self, changed: Option<u32>) {
+        const PATIENCE: std::time::Duration = std::time::Duration::from_secs(2);
+        let (reply, answer) = crossbeam::channel::bounded(1);
+        self.shared()
+            .send(Command::Request(Request::FilesChange { changed, reply }));
+        // One that is slow still sees this before any later request, and one that is degraded has the MANIFEST.
+        let _ = answer.recv_timeout(PATIENCE);
     }
 
     #[inline]

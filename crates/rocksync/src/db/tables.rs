@@ -2,7 +2,6 @@
 
 use std::path::Path;
 use std::sync::atomic::Ordering::SeqCst;
-use std::time::Duration;
 
 use rocksdb::{
     AsColumnFamilyRef, DBWithThreadMode, Error, IngestExternalFileOptions, OptimisticTransactionDB,
@@ -12,9 +11,6 @@ use rocksdb::{
 use super::Db;
 use crate::Engine;
 use crate::batch::{DEFAULT_FAMILY, family_id};
-use crate::updater::{Command, Request};
-
-const PATIENCE: Duration = Duration::from_secs(2);
 
 impl<E: Engine> Db<E> {
     fn change_files(
@@ -23,18 +19,12 @@ impl<E: Engine> Db<E> {
         change: impl FnOnce() -> Result<(), Error>,
     ) -> Result<(), Error> {
         let shared = self.shared();
-        let tell_updater = |changed| {
-            let (reply, answer) = crossbeam::channel::bounded(1);
-            shared.send(Command::Request(Request::FilesChange { changed, reply }));
-            // One that is slow still sees this before any later request, and one that is degraded has the MANIFEST.
-            let _ = answer.recv_timeout(PATIENCE);
-        };
         // The state is marked first, in case of a crash.
         shared.file_changes.fetch_add(1, SeqCst);
-        tell_updater(None);
+        self.catch_up(None);
         let outcome = change();
         shared.file_changes.fetch_sub(1, SeqCst);
-        tell_updater(Some(family));
+        self.catch_up(Some(family));
         outcome
     }
 }

@@ -120,6 +120,8 @@ impl<E: Engine> Db<E> {
 
     pub fn write_opt(&self, batch: E::Batch, options: &WriteOptions) -> Result<(), Error> {
         let pending = self.shared().begin_batch(E::batch_bytes(&batch), false);
+        let replaced = (self.shared().single_deletes).replace_in(E::batch_bytes(&batch));
+        let batch = replaced.map_or(batch, |bytes| E::batch_of(&bytes));
         pending.finish(self.rocks.write_batch(batch, options))
     }
 

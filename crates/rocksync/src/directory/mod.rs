@@ -1,90 +1,79 @@
-//! Opening another program's database by its path, with that program's own options.
+//! Opening another program's database by its path.
 
+mod closed;
+mod mirror;
 mod secondary;
 mod writable;
 
 use std::ops::Deref;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::Duration;
 
-use rocksdb::{Cache, ColumnFamilyDescriptor, DBWithThreadMode, Env, MultiThreaded, Options};
+use rocksdb::{ColumnFamilyDescriptor, DBPath, DBWithThreadMode, MultiThreaded, Options};
 use rocksync_protocol::Store;
 
+pub(crate) use self::closed::Closed;
 pub(crate) use self::secondary::Secondary;
 pub(crate) use self::writable::Writable;
-use crate::database::Opened;
-use crate::files::{self, Manifest, OptionsFile, WalDir};
+use crate::files::{self, Manifest, OptionsFile};
 use crate::handle::store_through_handle;
-use crate::history::Seal;
 use crate::lease::Lease;
+use crate::options::{self, Refusal, Way};
 use crate::plugin::{Plan, Plugin};
 use crate::shared::Mode;
+use crate::site::Site;
 use crate::{Config, Handle, OpenError};
-
-const CACHE_BYTES: usize = 32 << 20;
 
 type Rocks = DBWithThreadMode<MultiThreaded>;
 
 /// A database that another program made, as a replica.
 ///
-/// One that needs its program's code, such as a merge operator or a comparator, is refused
-/// untouched. Where the [`Config`] gives no hash key or no settings for a family, those in the state
-/// are kept, so looking at a stopped service's database does not undo its set-up.
+/// A family that needs its program's code, such as a merge operator or a comparator, is refused
+/// unless it is left out. Where the [`Config`] gives no hash key or no settings for a family, those
+/// in the state are kept, so looking at a stopped service's database does not undo its set-up.
 pub struct Directory(Plugin);
 
 impl Directory {
     /// Says whether the database could be opened or followed, and creates nothing.
     /// A database that is in use is [`OpenError::InUse`], and can only be followed.
     pub fn check(path: impl AsRef<Path>, config: &Config) -> Result<(), OpenError> {
-        plan_closed(path.as_ref(), config.clone()).map(drop)
+        plan_closed(path.as_ref(), config.clone(), Way::Read).map(drop)
     }
 
     /// As [`Directory::check`], and also finds missing or damaged files, at the cost of an open.
     pub fn check_files(path: impl AsRef<Path>, config: &Config) -> Result<(), OpenError> {
-        open_read_only(&plan_closed(path.as_ref(), config.clone())?.path).map(drop)
+        closed::open(&plan_closed(path.as_ref(), config.clone(), Way::Read)?.site).map(drop)
     }
 
     /// Opens a database that is not in use, and changes no file in it. A family is indexed when it is first asked for.
     pub fn open(path: impl AsRef<Path>, config: Config) -> Result<Self, OpenError> {
-        let plan = plan_closed(path.as_ref(), config)?;
-        let manifest = Manifest::open(&plan.path)
-            .map_err(not_a_database(path.as_ref()))?
-            .number;
-        let found = seal(&plan)?;
-        let rocks = open_read_only(&plan.path)?;
-        plan.start(
-            Opened::still(&Arc::new(rocks)),
-            Mode::ReadOnly { found, manifest },
-        )
-        .map(Self)
+        let plan = plan_closed(path.as_ref(), config, Way::Read)?;
+        let (closed, database) = Closed::open(&plan.site)?;
+        plan.start(database, Mode::ReadOnly(closed)).map(Self)
     }
 
-    /// Opens a database that is not in use, to be repaired. Its program can open it afterwards as before.
+    /// Opens a database that is not in use, to be repaired, and keeps its program out meanwhile.
+    /// Repairs go into new files, and the program's own logs and tables stay as they are.
     pub fn open_writable(path: impl AsRef<Path>, config: Config) -> Result<Self, OpenError> {
-        let vouched = config.wal_dirs.clone();
-        let plan = plan_closed(path.as_ref(), config)?;
-        plan.options.check_owns_logs(&vouched)?;
-        let found = seal(&plan)?;
-        let writable = Arc::new(Writable::open(&plan)?);
-        let database = Opened::live(&writable.rocks);
-        plan.start(
-            database,
-            Mode::Writable {
-                found,
-                database: Lease::new(writable),
-            },
-        )
-        .map(Self)
+        let plan = plan_closed(path.as_ref(), config, Way::Repair)?;
+        let (writable, found) = Writable::open(&plan)?;
+        let writable = Arc::new(writable);
+        let mode = Mode::Writable {
+            found,
+            database: Lease::new(Arc::clone(&writable)),
+        };
+        plan.start(writable, mode).map(Self)
     }
 
     /// Follows a database that another process may have open, from its WAL, and changes no file in it.
     /// A write made without the WAL is seen once it has been flushed.
     pub fn follow(path: impl AsRef<Path>, config: Config) -> Result<Self, OpenError> {
-        let plan = Plan::new(path.as_ref(), config)?;
-        let secondary = Secondary::new(&plan.path, &plan.state_dir);
-        let database = secondary.open_first()?;
-        plan.start(database, Mode::Secondary(secondary)).map(Self)
+        let plan = Plan::new(path.as_ref(), config, Way::Follow)?;
+        plan.create_state_dir()?;
+        let secondary = Secondary::new(&plan.state_dir);
+        let database = secondary.open_first(&plan.site)?;
+        plan.start(database, Mode::Secondary(Box::new(secondary)))
+            .map(Self)
     }
 
     /// What to give to a server or a job.
@@ -103,79 +92,97 @@ impl Deref for Directory {
 
 store_through_handle!(impl Store for Directory);
 
-fn plan_closed(path: &Path, config: Config) -> Result<Plan, OpenError> {
-    let plan = Plan::new(path, config)?;
-    plan.options.check_loadable()?;
-    if files::is_locked(&plan.path).map_err(OpenError::io(plan.path.join("LOCK")))? {
-        return Err(OpenError::InUse {
-            path: path.to_owned(),
-        });
+fn plan_closed(path: &Path, config: Config, way: Way) -> Result<Plan, OpenError> {
+    let plan = Plan::new(path, config, way)?;
+    check_not_in_use(&plan.site.path).map(|()| plan)
+}
+
+fn check_not_in_use(db: &Path) -> Result<(), OpenError> {
+    match files::is_locked(db).map_err(OpenError::io(db.join("LOCK")))? {
+        true => Err(OpenError::InUse {
+            path: db.to_owned(),
+        }),
+        false => Ok(()),
     }
-    Ok(plan)
 }
 
-fn open_read_only(path: &Path) -> Result<Rocks, OpenError> {
-    let (options, families) = load_options(path)?;
-    Rocks::open_cf_descriptors_read_only(&options, path, families, false).map_err(cannot_open(path))
-}
-
-fn seal(plan: &Plan) -> Result<Seal, OpenError> {
-    Seal::of_closed(&plan.path, &WalDir(plan.options.wal_dir())).map_err(not_a_database(&plan.path))
-}
-
-/// The options with which the database's program last opened it.
-fn load_options(path: &Path) -> Result<(Options, Vec<ColumnFamilyDescriptor>), OpenError> {
-    load_options_from(path, path)
-}
-
-/// The options for the database at `path`, from the newest OPTIONS file in `dir`.
-fn load_options_from(
-    path: &Path,
-    dir: &Path,
+/// The options with which to read the families that `manifest` lists.
+fn load_options(
+    site: &Site,
+    manifest: &Manifest,
+    way: Way,
 ) -> Result<(Options, Vec<ColumnFamilyDescriptor>), OpenError> {
-    // RocksDB silently drops what it cannot load, so that is checked first.
-    let file = OptionsFile::newest(path)?;
-    file.check_loadable()?;
-    if file.ttl_families().next().is_some() {
-        register_ttl_classes(path).map_err(cannot_open(path))?;
-    }
-    let env = Env::new().map_err(cannot_open(path))?;
-    let (mut options, mut families) =
-        Options::load_latest(dir, env, true, Cache::new_lru_cache(CACHE_BYTES))
-            .map_err(cannot_open(path))?;
-    options.create_if_missing(false);
-    options.create_missing_column_families(false);
-    options.set_error_if_exists(false);
-
-    let names = Manifest::read(path).map_err(not_a_database(path))?.families;
-    families.retain(|family| names.values().any(|name| name == family.name()));
-    match names
-        .values()
-        .find(|name| families.iter().all(|family| family.name() != *name))
+    let path = &site.path;
+    let file = OptionsFile::newest(path).map_err(unreadable(path))?;
+    if let Some(name) = manifest
+        .family_names()
+        .find(|name| file.traits(name, way).is_none())
     {
-        Some(name) => {
-            let reason = format!(
+        let refusal = Refusal {
+            setting: "its OPTIONS file",
+            reason: format!(
                 "it says nothing of family {name:?}; open the database once with its own program"
-            );
-            Err(OpenError::Refused {
-                path: path.to_owned(),
-                setting: "its OPTIONS file",
-                reason,
-            })
-        }
-        None => Ok((options, families)),
+            ),
+        };
+        return Err(refusal.at(path));
     }
+    let (mut options, families) =
+        options::for_reading(&file, manifest, way).map_err(cannot_open(path))?;
+    let dirs: Result<Vec<_>, _> = (site.table_dirs.iter())
+        .map(|dir| DBPath::new(dir, u64::MAX))
+        .collect();
+    options.set_db_paths(&dirs.map_err(cannot_open(path))?);
+    options.set_wal_dir(&site.wal.0);
+    check_tables(site, manifest, &families)?;
+    Ok((options, families))
 }
 
-/// RocksDB can load a TTL database's merge operator only once the process has opened such a
-/// database, so this opens one in memory.
-fn register_ttl_classes(existing: &Path) -> Result<(), rocksdb::Error> {
-    let mut options = Options::default();
-    options.set_env(&Env::mem_env()?);
-    options.create_if_missing(true);
-    options.set_error_if_exists(true);
-    // The crate makes the directory on disk too, so it is given one that is there.
-    Rocks::open_with_ttl(&options, existing, Duration::ZERO).map(drop)
+/// RocksDB would call the database corrupt, where its files may only be somewhere else.
+fn check_tables(
+    site: &Site,
+    manifest: &Manifest,
+    opened: &[ColumnFamilyDescriptor],
+) -> Result<(), OpenError> {
+    for (number, table) in &manifest.live {
+        let family = manifest.families.get(&table.family);
+        let Some(family) =
+            family.filter(|family| opened.iter().any(|own| own.name() == family.name))
+        else {
+            continue;
+        };
+        let dir = site
+            .table_dirs
+            .get(table.path as usize)
+            .unwrap_or(&site.path);
+        let file = files::table_path(dir, *number);
+        // RocksDB also takes a table under the name that LevelDB gave it.
+        let found = file
+            .metadata()
+            .or_else(|_| file.with_extension("ldb").metadata());
+        let finding = match found {
+            Ok(found) if found.len() == table.size => continue,
+            Ok(found) => format!(
+                "has {} bytes and not {}; restore it from a backup",
+                found.len(),
+                table.size
+            ),
+            Err(_) => {
+                "is missing; restore it from a backup, or if its program keeps it elsewhere, under \
+                cf_paths or under db_paths with no info log, embed rocksync in that program"
+                    .to_owned()
+            }
+        };
+        let refusal = Refusal {
+            setting: "a table file",
+            reason: format!(
+                "RocksDB cannot open family {:?}, since {} {finding}",
+                family.name,
+                file.display()
+            ),
+        };
+        return Err(refusal.at(&site.path));
+    }
+    Ok(())
 }
 
 fn cannot_open(path: &Path) -> impl FnOnce(rocksdb::Error) -> OpenError {
@@ -185,9 +192,16 @@ fn cannot_open(path: &Path) -> impl FnOnce(rocksdb::Error) -> OpenError {
     }
 }
 
-fn not_a_database(path: &Path) -> impl FnOnce(std::io::Error) -> OpenError {
-    move |error| OpenError::NotADatabase {
-        path: path.to_owned(),
-        reason: error.to_string(),
+fn unreadable(path: &Path) -> impl FnOnce(std::io::Error) -> OpenError {
+    move |cause| match cause.kind() {
+        std::io::ErrorKind::InvalidData => OpenError::Damaged {
+            path: path.to_owned(),
+            cause,
+        },
+        std::io::ErrorKind::PermissionDenied => OpenError::io(path)(cause),
+        _ => OpenError::NotADatabase {
+            path: path.to_owned(),
+            reason: cause.to_string(),
+        },
     }
 }

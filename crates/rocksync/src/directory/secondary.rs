@@ -1,65 +1,115 @@
+//! A secondary instance, which reads the tables of a database that another process writes.
+
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::{Rocks, cannot_open, load_options};
+use super::mirror::Mirror;
+use super::{Rocks, cannot_open, load_options, unreadable};
 use crate::OpenError;
 use crate::database::{Database, Opened};
 use crate::error::Trouble;
-use crate::files::OptionsFile;
+use crate::files::Manifest;
+use crate::options::Way;
+use crate::site::Site;
 
 /// An open fails if the primary removes a file under it.
-const OPEN_ATTEMPTS: usize = 10;
+const OPEN_ATTEMPTS: usize = 20;
 
-/// A secondary instance, which reads the files of a database that another process writes.
 pub(crate) struct Secondary {
-    primary: PathBuf,
-    state_dir: PathBuf,
-    instance: Mutex<Option<Arc<Rocks>>>,
+    own_dir: PathBuf,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    instance: Option<Arc<Rocks>>,
+    mirror: Option<Mirror>,
 }
 
 impl Secondary {
-    pub(super) fn new(primary: &Path, state_dir: &Path) -> Self {
+    pub(super) fn new(state_dir: &Path) -> Self {
         Self {
-            primary: primary.to_owned(),
-            state_dir: state_dir.to_owned(),
-            instance: Mutex::new(None),
+            own_dir: state_dir.join("rocksync-secondary"),
+            state: Mutex::default(),
         }
     }
 
-    pub(super) fn open_first(&self) -> Result<Arc<dyn Database>, OpenError> {
-        OptionsFile::newest(&self.primary)?.check_loadable()?;
-        crate::state::create_dir(&self.state_dir).map_err(OpenError::io(&self.state_dir))?;
-        (1..OPEN_ATTEMPTS).fold(self.open(), |opened, _| opened.or_else(|_| self.open()))
+    /// Shows that the database can be followed. The instance reads no log, since the directory for
+    /// their copies is ours only once the state is locked.
+    pub(super) fn open_first(&self, site: &Site) -> Result<Arc<dyn Database>, OpenError> {
+        let open = || {
+            let manifest = Manifest::read(&site.path).map_err(unreadable(&site.path))?;
+            let rocks = self.open(site, &manifest, &self.own_dir)?;
+            Ok(Opened::still(&rocks, site, None))
+        };
+        (1..OPEN_ATTEMPTS).fold(open(), |opened, _| opened.or_else(|_| open()))
     }
 
-    fn open(&self) -> Result<Arc<dyn Database>, OpenError> {
-        let (mut options, families) = load_options(&self.primary)?;
+    fn open(&self, site: &Site, manifest: &Manifest, wal: &Path) -> Result<Arc<Rocks>, OpenError> {
+        let (mut options, families) = load_options(site, manifest, Way::Follow)?;
+        options.set_wal_dir(wal);
         // Open files stay readable after the primary has removed them.
         options.set_max_open_files(-1);
-        let own_dir = self.state_dir.join("rocksync-secondary");
-        options.set_db_log_dir(&own_dir);
+        options.set_db_log_dir(&self.own_dir);
         options.set_keep_log_file_num(1);
-        let rocks =
-            Rocks::open_cf_descriptors_as_secondary(&options, &self.primary, &own_dir, families)
-                .map_err(cannot_open(&self.primary))?;
-        Ok(Opened::still(self.instance.lock().insert(Arc::new(rocks))))
+        options.set_log_level(rocksdb::LogLevel::Warn);
+        Rocks::open_cf_descriptors_as_secondary(&options, &site.path, &self.own_dir, families)
+            .map(Arc::new)
+            .map_err(cannot_open(&site.path))
     }
 
-    /// Catches up with the primary, as a new instance if `reopen`.
-    pub(crate) fn catch_up(&self, reopen: bool) -> Result<Arc<dyn Database>, Trouble> {
-        let instance = self.instance.lock().clone().filter(|_| !reopen);
-        match instance {
-            Some(rocks) => rocks
-                .try_catch_up_with_primary()
-                .map(|()| Opened::still(&rocks))
+    /// Copies the logs' new records, and catches up with the primary, as a new instance if `reopen`.
+    /// The outer error will not pass by trying again.
+    pub(crate) fn catch_up(
+        &self,
+        site: &Site,
+        manifest: &Manifest,
+        reopen: bool,
+    ) -> Result<Result<Arc<dyn Database>, Trouble>, Trouble> {
+        let state = &mut *self.state.lock();
+        let cannot_copy = |error| {
+            Trouble::from(match unreadable(&site.path)(error) {
+                OpenError::NotADatabase { reason, .. } => {
+                    OpenError::io(&self.own_dir)(std::io::Error::other(reason))
+                }
+                error => error,
+            })
+        };
+        let mirror = match &mut state.mirror {
+            Some(mirror) if mirror.is_replaced() => return Err(Trouble::Replaced),
+            Some(mirror) => mirror,
+            none => none.insert(Mirror::new(self.own_dir.join("wal")).map_err(cannot_copy)?),
+        };
+        mirror
+            .refresh(&site.wal, oldest_log(site, manifest))
+            .map_err(cannot_copy)?;
+        let rocks = match state.instance.take().filter(|_| !reopen) {
+            Some(rocks) => (rocks.try_catch_up_with_primary())
+                .map(|()| rocks)
                 .map_err(Trouble::of_database),
-            None => Ok(self.open()?),
-        }
+            None => self
+                .open(site, manifest, &mirror.dir.0)
+                .map_err(Trouble::from),
+        };
+        Ok(rocks.map(|rocks| {
+            Opened::still(state.instance.insert(rocks), site, Some(mirror.dir.clone()))
+        }))
+    }
+
+    /// Drops the copies of the logs that `manifest` no longer needs, once they have been folded in.
+    pub(crate) fn retire(&self, site: &Site, manifest: &Manifest) -> Result<(), Trouble> {
+        let retire = |mirror: &mut Mirror| mirror.retire(oldest_log(site, manifest));
+        let retired = self.state.lock().mirror.as_mut().map_or(Ok(()), retire);
+        Ok(retired.map_err(OpenError::io(&self.own_dir))?)
     }
 
     pub(crate) fn close(&self) {
-        self.instance.lock().take();
+        *self.state.lock() = State::default();
     }
+}
+
+fn oldest_log(site: &Site, manifest: &Manifest) -> u64 {
+    manifest.oldest_live_log(site.options.database.is_on("allow_2pc"))
 }

@@ -5,11 +5,9 @@ use std::path::{Path, PathBuf};
 use std::{fs, io};
 
 use serde::{Deserialize, Serialize};
-use siphasher::sip128::{Hasher128, SipHasher13};
 
-use super::log::LogReader;
+use super::{Edit, LogReader};
 use crate::batch::DEFAULT_FAMILY;
-use crate::cursor::Cursor;
 
 /// A hash of all live table files. Each file's part holds its unique id, so equal sets mean equal rows.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -22,10 +20,18 @@ pub(crate) enum Change {
     Families,
     /// A memtable was flushed, or a new MANIFEST listed what there is. `oldest` is the lowest sequence number added.
     Listed { family: u32, oldest: u64 },
+    /// Files were rewritten, which changes no row unless there is a compaction filter.
+    Compacted { family: u32 },
     /// A file came from outside, under this sequence number or under none (zero).
-    Ingested { family: u32, sequence: u64 },
-    /// Files went with nothing in their place, and may have taken rows with them.
-    Removed { family: u32 },
+    Ingested {
+        family: u32,
+        sequence: u64,
+        table: u64,
+    },
+    /// Files went with nothing in their place, and may have taken rows with them. `table` is one of them.
+    Removed { family: u32, table: u64 },
+    /// A whole MANIFEST came and went unread.
+    Missed,
 }
 
 impl Change {
@@ -33,6 +39,49 @@ impl Change {
     pub(crate) fn is_silent(self) -> bool {
         matches!(self, Self::Ingested { .. } | Self::Removed { .. })
     }
+
+    fn of(edit: &Edit) -> Vec<Self> {
+        let family = edit.family;
+        if edit.created.is_some() || edit.dropped {
+            return vec![Self::Families];
+        }
+        if edit.log_number.is_some() {
+            let oldest = edit.added.iter().map(|table| table.oldest).min();
+            let oldest = oldest.unwrap_or(u64::MAX);
+            return vec![Self::Listed { family, oldest }];
+        }
+        match (edit.removed.first(), &edit.added[..]) {
+            (None, added) => (added.iter())
+                .map(|table| Self::Ingested {
+                    family,
+                    sequence: table.oldest,
+                    table: table.number,
+                })
+                .collect(),
+            (Some(&table), []) => vec![Self::Removed { family, table }],
+            _ => vec![Self::Compacted { family }],
+        }
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct ListedFamily {
+    /// With U+FFFD for bytes that are not UTF-8.
+    pub(crate) name: String,
+    /// Whether `name` is exact, as it must be for the `rocksdb` crate to open the family.
+    pub(crate) is_text: bool,
+    /// Whether RocksDB holds the family to a comparator.
+    pub(crate) has_comparator: bool,
+    /// Logs below this number hold none of its unflushed rows.
+    log_number: u64,
+}
+
+pub(crate) struct LiveTable {
+    pub(crate) family: u32,
+    pub(crate) size: u64,
+    pub(crate) path: u64,
+    pub(crate) epoch: Option<u64>,
+    hash: u128,
 }
 
 pub(crate) struct Manifest {
@@ -40,36 +89,60 @@ pub(crate) struct Manifest {
     reader: LogReader,
     /// The number in the file's name.
     pub(crate) number: u64,
-    pub(crate) families: BTreeMap<u32, String>,
+    /// Where the last edit that counts ends.
+    pub(crate) len: u64,
+    pub(crate) families: BTreeMap<u32, ListedFamily>,
+    /// By file number.
+    pub(crate) live: HashMap<u64, LiveTable>,
     pub(crate) tables: TableSet,
     /// How many silent changes this file has held so far.
     pub(crate) silent_changes: u64,
-    /// The family and hash of each table, by file number.
-    live: HashMap<u64, (u32, u128)>,
+    pub(crate) next_file: u64,
+    /// The sequence number at which the database opens if its logs are empty.
+    pub(crate) last_sequence: u64,
+    pub(crate) last_family: u64,
+    oldest_log: u64,
+    /// The edits of an atomic flush that is not yet whole.
+    group: Vec<Edit>,
 }
 
 impl Manifest {
     /// Opens the current MANIFEST, with none of it read.
     pub(crate) fn open(db: &Path) -> io::Result<Self> {
         let mut attempts = 0..3;
-        loop {
+        let (number, reader) = loop {
             let number = current_number(db)?;
-            match LogReader::open(&db.join(format!("MANIFEST-{number:06}"))) {
+            let path = db.join(Self::name(number));
+            match LogReader::open(&path, number) {
+                Ok(reader) => break (number, reader),
                 // It was replaced after CURRENT was read.
                 Err(_) if attempts.next().is_some() => {}
-                reader => {
-                    return Ok(Self {
-                        db: db.to_owned(),
-                        reader: reader?,
-                        number,
-                        families: BTreeMap::from([(DEFAULT_FAMILY, "default".to_owned())]),
-                        tables: TableSet::default(),
-                        silent_changes: 0,
-                        live: HashMap::new(),
-                    });
+                Err(error) => {
+                    let cause = format!("{}: {error}", path.display());
+                    return Err(io::Error::new(error.kind(), cause));
                 }
             }
-        }
+        };
+        let default = ListedFamily {
+            name: "default".into(),
+            is_text: true,
+            ..ListedFamily::default()
+        };
+        Ok(Self {
+            db: db.to_owned(),
+            reader,
+            number,
+            len: 0,
+            families: BTreeMap::from([(DEFAULT_FAMILY, default)]),
+            live: HashMap::new(),
+            tables: TableSet::default(),
+            silent_changes: 0,
+            next_file: 0,
+            last_sequence: 0,
+            last_family: 0,
+            oldest_log: 0,
+            group: Vec::new(),
+        })
     }
 
     /// Opens the current MANIFEST and reads it to the end.
@@ -79,6 +152,36 @@ impl Manifest {
         Ok(manifest)
     }
 
+    pub(crate) fn name(number: u64) -> String {
+        format!("MANIFEST-{number:06}")
+    }
+
+    pub(crate) fn path(&self) -> &Path {
+        self.reader.path()
+    }
+
+    /// Whether another file has taken its name, as another database's can.
+    pub(crate) fn is_replaced(&self) -> bool {
+        self.reader.is_replaced()
+    }
+
+    pub(crate) fn is_torn(&mut self) -> io::Result<bool> {
+        self.reader.is_at_clean_end().map(|is_clean| !is_clean)
+    }
+
+    pub(crate) fn family_names(&self) -> impl Iterator<Item = &String> {
+        self.families.values().map(|family| &family.name)
+    }
+
+    /// Recovery skips the logs below this number. A prepared transaction can keep a flushed log alive.
+    pub(crate) fn oldest_live_log(&self, allows_two_phase: bool) -> u64 {
+        let unflushed = self.families.values().map(|family| family.log_number);
+        match unflushed.min() {
+            Some(unflushed) if !allows_two_phase => unflushed.max(self.oldest_log),
+            _ => self.oldest_log,
+        }
+    }
+
     /// What has changed since the last call, also across a change of file.
     pub(crate) fn poll(&mut self) -> io::Result<Vec<Change>> {
         let mut changes = Vec::new();
@@ -86,52 +189,78 @@ impl Manifest {
         let replaced = current_number(&self.db)? != self.number;
         self.read_edits(|_, made| changes.extend(made))?;
         if replaced {
+            let left = self.tables;
+            let mut continues = false;
             *self = Self::open(&self.db)?;
             changes.push(Change::Families);
-            self.read_edits(|_, made| changes.extend(made))?;
+            self.read_edits(|now, made| {
+                continues |= now.tables == left;
+                changes.extend(made);
+            })?;
+            changes.extend((!continues).then_some(Change::Missed));
         }
         Ok(changes)
     }
 
-    /// Applies each edit not yet read, and shows `seen` the tables after it and what it did.
-    pub(crate) fn read_edits(
-        &mut self,
-        mut seen: impl FnMut(TableSet, &[Change]),
-    ) -> io::Result<()> {
+    /// Applies each edit not yet read, and shows `seen` the state after it and what it did.
+    pub(crate) fn read_edits(&mut self, mut seen: impl FnMut(&Self, &[Change])) -> io::Result<()> {
         while let Some(record) = self.reader.next_record()? {
-            let edit = Edit::parse(Cursor(&record))
-                .ok_or_else(|| io::Error::other("its MANIFEST holds an unknown edit"))?;
-            let changes = edit.changes();
-            self.silent_changes +=
-                changes.iter().filter(|change| change.is_silent()).count() as u64;
-            self.apply(edit);
-            seen(self.tables, &changes);
+            let edit = Edit::parse(&record)
+                .ok_or_else(|| super::damaged(self.path(), "holds an edit of an unknown kind"))?;
+            let is_whole = edit.group_left == 0;
+            self.group.push(edit);
+            if !is_whole {
+                continue;
+            }
+            self.len = self.reader.offset();
+            for edit in std::mem::take(&mut self.group) {
+                let changes = Change::of(&edit);
+                let silent = changes.iter().filter(|change| change.is_silent());
+                self.silent_changes += silent.count() as u64;
+                self.apply(edit);
+                seen(self, &changes);
+            }
         }
         Ok(())
     }
 
     fn apply(&mut self, mut edit: Edit) {
-        if let Some(name) = edit.created {
-            self.families.insert(edit.family, name);
+        let raise = |number: &mut u64, to: Option<u64>| *number = to.unwrap_or(0).max(*number);
+        raise(&mut self.next_file, edit.next_file);
+        raise(&mut self.last_sequence, edit.last_sequence);
+        raise(&mut self.oldest_log, edit.oldest_log);
+        raise(&mut self.last_family, edit.last_family);
+        raise(&mut self.last_family, Some(edit.family.into()));
+        if let Some(name) = &edit.created {
+            let family = ListedFamily {
+                name: String::from_utf8_lossy(name).into_owned(),
+                is_text: str::from_utf8(name).is_ok() && !name.contains(&0),
+                ..ListedFamily::default()
+            };
+            self.families.insert(edit.family, family);
+        }
+        if let Some(family) = self.families.get_mut(&edit.family) {
+            raise(&mut family.log_number, edit.log_number);
+            family.has_comparator |= edit.comparator.is_some();
         }
         if edit.dropped {
             self.families.remove(&edit.family);
-            let own = self
-                .live
-                .iter()
-                .filter(|(_, (family, _))| *family == edit.family);
+            let own = (self.live.iter()).filter(|(_, table)| table.family == edit.family);
             edit.removed.extend(own.map(|(number, _)| *number));
         }
         for number in edit.removed {
-            self.tables.0 ^= self.live.remove(&number).map_or(0, |(_, hash)| hash);
+            self.tables.0 ^= self.live.remove(&number).map_or(0, |table| table.hash);
         }
         for table in edit.added {
-            let hash = table.hash.wrapping_add(edit.family.into());
-            self.tables.0 ^= hash
-                ^ self
-                    .live
-                    .insert(table.number, (edit.family, hash))
-                    .map_or(0, |(_, old)| old);
+            let live = LiveTable {
+                family: edit.family,
+                size: table.size,
+                path: table.path,
+                epoch: table.epoch,
+                hash: table.hash().wrapping_add(edit.family.into()),
+            };
+            self.tables.0 ^= live.hash;
+            self.tables.0 ^= (self.live.insert(table.number, live)).map_or(0, |old| old.hash);
         }
     }
 }
@@ -146,122 +275,4 @@ fn current_number(db: &Path) -> io::Result<u64> {
     named
         .and_then(|name| name.trim_end().strip_prefix("MANIFEST-")?.parse().ok())
         .ok_or_else(|| io::Error::other("its file CURRENT names no MANIFEST"))
-}
-
-#[derive(Default)]
-struct Edit {
-    family: u32,
-    created: Option<String>,
-    dropped: bool,
-    /// Flushes and listings say which WAL the family still needs; ingestions do not.
-    names_a_log: bool,
-    added: Vec<Table>,
-    removed: Vec<u64>,
-}
-
-struct Table {
-    number: u64,
-    oldest: u64,
-    hash: u128,
-}
-
-impl Edit {
-    /// The tags are those of RocksDB's `VersionEdit`.
-    fn parse(mut rest: Cursor<'_>) -> Option<Self> {
-        const IGNORABLE: u32 = 1 << 13;
-        let mut edit = Self::default();
-        while !rest.is_empty() {
-            match rest.varint32()? {
-                2 => edit.names_a_log = rest.varint().map(|_| true)?,
-                3 | 4 | 9 | 10 | 203 | 300 => rest.varint().map(drop)?,
-                5 => rest.varint().and_then(|_level| rest.slice()).map(drop)?,
-                6 => edit
-                    .removed
-                    .push(rest.varint().and_then(|_level| rest.varint())?),
-                tag @ (7 | 100 | 102 | 103) => edit.added.push(Table::parse(tag, &mut rest)?),
-                200 => edit.family = rest.varint32()?,
-                201 => edit.created = Some(String::from_utf8_lossy(rest.slice()?).into_owned()),
-                202 => edit.dropped = true,
-                tag @ (400 | 401) => skip_blob_file(tag == 400, &mut rest)?,
-                tag if tag == 1 || tag & IGNORABLE != 0 => rest.slice().map(drop)?,
-                _ => return None,
-            }
-        }
-        Some(edit)
-    }
-
-    fn changes(&self) -> Vec<Change> {
-        let (family, added) = (self.family, self.added.iter());
-        if self.created.is_some() || self.dropped {
-            vec![Change::Families]
-        } else if self.names_a_log {
-            vec![Change::Listed {
-                family,
-                oldest: added.map(|table| table.oldest).min().unwrap_or(u64::MAX),
-            }]
-        } else if self.removed.is_empty() {
-            added
-                .map(|table| Change::Ingested {
-                    family,
-                    sequence: table.oldest,
-                })
-                .collect()
-        } else if self.added.is_empty() {
-            vec![Change::Removed { family }]
-        } else {
-            Vec::new()
-        }
-    }
-}
-
-impl Table {
-    fn parse(tag: u32, rest: &mut Cursor<'_>) -> Option<Self> {
-        use std::hash::Hasher;
-        const END: u32 = 1;
-        const UNIQUE_ID: u32 = 12;
-
-        let _level = rest.varint()?;
-        let number = rest.varint()?;
-        if tag == 102 {
-            let _path = rest.varint()?;
-        }
-        let size = rest.varint()?;
-        let mut hasher = SipHasher13::new();
-        hasher.write(rest.slice()?);
-        hasher.write(rest.slice()?);
-        let (oldest, newest) = if tag == 7 {
-            (0, 0)
-        } else {
-            (rest.varint()?, rest.varint()?)
-        };
-        [number, size, oldest, newest]
-            .iter()
-            .for_each(|field| hasher.write(&field.to_le_bytes()));
-        if tag == 103 {
-            while let field = rest.varint32()?
-                && field != END
-            {
-                let bytes = rest.slice()?;
-                if field == UNIQUE_ID {
-                    hasher.write(bytes);
-                }
-            }
-        }
-        Some(Self {
-            number,
-            oldest,
-            hash: hasher.finish128().as_u128(),
-        })
-    }
-}
-
-fn skip_blob_file(is_addition: bool, rest: &mut Cursor<'_>) -> Option<()> {
-    (0..3).try_for_each(|_| rest.varint().map(drop))?;
-    if is_addition {
-        (0..2).try_for_each(|_| rest.slice().map(drop))?;
-    }
-    while rest.varint32()? != 0 {
-        rest.slice()?;
-    }
-    Some(())
 }

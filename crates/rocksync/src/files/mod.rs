@@ -1,20 +1,31 @@
-//! Reads what RocksDB's API does not tell from a database's own files. Nothing here writes.
+//! A database's own files, for what RocksDB's API does not tell, or cannot do safely.
 
+mod edit;
+mod identity;
+mod info_log;
 mod lock;
 mod log;
+mod log_writer;
 mod manifest;
 mod options;
-mod session;
+mod owner;
+mod survey;
 mod wal;
 
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
-pub(crate) use lock::is_locked;
+pub(crate) use edit::{Edit, Table};
+pub(crate) use identity::Identity;
+pub(crate) use info_log::{InfoLog, Sessions};
+pub(crate) use lock::{hold_lock, is_locked};
+pub(crate) use log::LogReader;
+pub(crate) use log_writer::LogWriter;
 pub(crate) use manifest::{Change, Manifest, TableSet};
-pub(crate) use options::OptionsFile;
-pub(crate) use session::Sessions;
-pub(crate) use wal::WalDir;
+pub(crate) use options::{OptionsFile, Section};
+pub(crate) use owner::{NewFile, Owner};
+pub(crate) use survey::{Replay, Survey};
+pub(crate) use wal::{WalDir, log_path};
 
 /// The files of `dir` that are named `prefix`, a number and `suffix`, in order of number.
 pub(crate) fn numbered(dir: &Path, prefix: &str, suffix: &str) -> io::Result<Vec<(u64, PathBuf)>> {
@@ -32,4 +43,24 @@ pub(crate) fn numbered(dir: &Path, prefix: &str, suffix: &str) -> io::Result<Vec
     }
     files.sort_unstable();
     Ok(files)
+}
+
+pub(crate) fn table_path(dir: &Path, number: u64) -> PathBuf {
+    dir.join(format!("{number:06}.sst"))
+}
+
+/// An error that says what is wrong with a file.
+pub(crate) fn damaged(path: &Path, finding: impl std::fmt::Display) -> io::Error {
+    io::Error::new(
+        io::ErrorKind::InvalidData,
+        format!("{} {finding}", path.display()),
+    )
+}
+
+/// `None` for a file that has been deleted, as a running program's can be at any time.
+pub(crate) fn unless_gone<T>(outcome: io::Result<T>) -> io::Result<Option<T>> {
+    match outcome {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+        outcome => outcome.map(Some),
+    }
 }

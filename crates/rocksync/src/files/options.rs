@@ -1,61 +1,93 @@
-//! The newest OPTIONS file: the only record of how a database's program opens it.
+//! The syntax of an OPTIONS file: the only record of how a database's program opens it.
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
-use crate::OpenError;
-
 const MAX_LEN: u64 = 256 << 20;
 
-/// The merge operators that RocksDB itself can make from a name.
-const BUILT_IN_MERGE_OPERATORS: [&str; 7] = [
-    "BytesXOR",
-    "MaxOperator",
-    "MergeSortOperator",
-    "PutOperator",
-    "StringAppendOperator",
-    "StringAppendTESTOperator",
-    "UInt64AddOperator",
-];
-const BUILT_IN_COMPARATORS: [&str; 2] = [
-    "leveldb.BytewiseComparator",
-    "rocksdb.ReverseBytewiseComparator",
-];
+/// Each value as it is written, escapes and all.
+#[derive(Clone, Default)]
+pub(crate) struct Section(BTreeMap<String, Vec<u8>>);
 
-const COMPACTION_FILTERS: [&str; 2] = ["compaction_filter", "compaction_filter_factory"];
+impl Section {
+    pub(crate) fn names(&self) -> impl Iterator<Item = &str> {
+        self.0.keys().map(String::as_str)
+    }
 
-const DEFAULT_SECTION_END: &str = " \"default\"]";
+    fn raw(&self, name: &str) -> Option<&[u8]> {
+        let value = self.0.get(name).map(Vec::as_slice);
+        value.filter(|value| !value.is_empty() && *value != b"nullptr")
+    }
 
-type Section = BTreeMap<String, String>;
+    /// `None` if it is absent, empty or null.
+    pub(crate) fn bytes(&self, name: &str) -> Option<Vec<u8>> {
+        self.raw(name).map(unescape)
+    }
 
-#[derive(Clone)]
+    pub(crate) fn text(&self, name: &str) -> Option<&str> {
+        str::from_utf8(self.raw(name)?).ok()
+    }
+
+    pub(crate) fn is_on(&self, name: &str) -> bool {
+        (self.text(name)).is_some_and(|value| !matches!(value, "false" | "0"))
+    }
+
+    pub(crate) fn path(&self, name: &str) -> Option<PathBuf> {
+        let bytes = self.bytes(name)?;
+        #[cfg(unix)]
+        return Some(
+            <std::ffi::OsString as std::os::unix::ffi::OsStringExt>::from_vec(bytes).into(),
+        );
+        #[cfg(not(unix))]
+        return String::from_utf8(bytes).ok().map(PathBuf::from);
+    }
+
+    /// The name of an object, which is written bare or as `{id=Name;...}`.
+    /// For a TTL database's merge operator, it is that of the one inside.
+    pub(crate) fn object(&self, name: &str) -> Option<String> {
+        fn id(value: &str) -> &str {
+            let Some(fields) = value.strip_prefix('{') else {
+                return value;
+            };
+            let first = fields.split([';', '}']).next().unwrap_or(fields).trim();
+            first.strip_prefix("id=").unwrap_or(first)
+        }
+        let bytes = self.bytes(name)?;
+        let value = String::from_utf8_lossy(&bytes);
+        Some(
+            match (id(&value), value.split_once("user_operator=")) {
+                ("TtlMergeOperator", Some((_, inner))) => id(inner).trim_end_matches([';', '}']),
+                (outer, _) => outer,
+            }
+            .to_owned(),
+        )
+    }
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct FamilySections {
+    pub(crate) family: Section,
+    /// Empty unless its tables are block-based.
+    pub(crate) table: Section,
+}
+
+#[derive(Clone, Default)]
 pub(crate) struct OptionsFile {
-    db: PathBuf,
     pub(crate) path: PathBuf,
-    pub(crate) text: String,
-    database: Section,
-    default_table: Section,
-    families: BTreeMap<String, Section>,
+    pub(crate) text: Vec<u8>,
+    pub(crate) version: Section,
+    pub(crate) database: Section,
+    pub(crate) families: BTreeMap<String, FamilySections>,
 }
 
 impl OptionsFile {
-    pub(crate) fn newest(db: &Path) -> Result<Self, OpenError> {
-        let mut attempts = 0..3;
-        loop {
-            match Self::read_newest(db) {
-                // RocksDB removes old ones as it writes new ones.
-                Err(error)
-                    if error.kind() == io::ErrorKind::NotFound && attempts.next().is_some() => {}
-                Err(error) => {
-                    return Err(OpenError::NotADatabase {
-                        path: db.to_owned(),
-                        reason: error.to_string(),
-                    });
-                }
-                Ok(options) => return Ok(options),
-            }
-        }
+    pub(crate) fn newest(db: &Path) -> io::Result<Self> {
+        // RocksDB removes old ones as it writes new ones.
+        (0..3).fold(Self::read_newest(db), |read, _| match read {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Self::read_newest(db),
+            read => read,
+        })
     }
 
     fn read_newest(db: &Path) -> io::Result<Self> {
@@ -63,249 +95,133 @@ impl OptionsFile {
             .pop()
             .ok_or(io::Error::other("it has no OPTIONS file"))?;
         if fs::metadata(&path)?.len() > MAX_LEN {
-            return Err(io::Error::other("its OPTIONS file is over 256 MiB"));
+            return Err(super::damaged(&path, "is over 256 MiB"));
         }
-        let text = String::from_utf8_lossy(&fs::read(&path)?).into_owned();
-        Ok(Self::parse(db, path, text))
+        let text = fs::read(&path)?;
+        Self::parse(path, text)
     }
 
-    pub(crate) fn parse(db: &Path, path: PathBuf, text: String) -> Self {
-        let (mut database, mut default_table, mut families) =
-            (Section::new(), Section::new(), BTreeMap::new());
-        let mut section = None;
-        for line in text
-            .lines()
-            .map(str::trim)
-            .filter(|line| !line.starts_with('#'))
-        {
-            if let Some(name) = line
-                .strip_prefix("[CFOptions \"")
-                .and_then(|rest| rest.strip_suffix("\"]"))
-            {
-                section = Some(families.entry(name.to_owned()).or_default());
-            } else if line.starts_with("[TableOptions/") && line.ends_with(DEFAULT_SECTION_END) {
-                section = Some(&mut default_table);
-            } else if line.starts_with('[') {
-                section = (line == "[DBOptions]").then_some(&mut database);
-            } else if let (Some(section), Some((name, value))) =
-                (&mut section, line.split_once('='))
-            {
-                section.insert(name.trim().to_owned(), value.trim().to_owned());
+    /// What cannot be read is an error, since it may have been the option that matters.
+    pub(crate) fn parse(path: PathBuf, text: Vec<u8>) -> io::Result<Self> {
+        let mut file = Self::default();
+        let mut other = Section::default();
+        let mut section = &mut other;
+        for (number, line) in (1..).zip(lines(&text)) {
+            if let Some((title, name)) = heading(line) {
+                section = match title {
+                    b"Version" => &mut file.version,
+                    b"DBOptions" => &mut file.database,
+                    b"CFOptions" => &mut file.families.entry(name).or_default().family,
+                    b"TableOptions/BlockBasedTable" => {
+                        &mut file.families.entry(name).or_default().table
+                    }
+                    _ => &mut other,
+                };
+            } else if let Some((name, value)) = statement(line) {
+                section.0.entry(name).or_insert_with(|| value.to_vec());
+            } else if !line.is_empty() {
+                return Err(super::damaged(
+                    &path,
+                    format!("is damaged at line {number}"),
+                ));
             }
         }
-        Self {
-            db: db.to_owned(),
-            path,
-            text,
-            database,
-            default_table,
-            families,
-        }
-    }
-
-    pub(crate) fn family_names(&self) -> impl Iterator<Item = &String> {
-        self.families.keys()
-    }
-
-    /// The default family's options that decide who can read its files, in RocksDB's string form.
-    pub(crate) fn default_file_format(&self) -> String {
-        let list = |section: Option<&Section>, names: &[&str]| -> String {
-            names
-                .iter()
-                .filter_map(|name| Some(format!("{name}={};", setting(section?, name)?)))
-                .collect()
+        // A file that was cut short could have lost a family's merge operator.
+        let is_whole = |sections: &FamilySections| {
+            let table = sections.family.object("table_factory");
+            table.is_some_and(|table| table != "BlockBasedTable") || !sections.table.0.is_empty()
         };
-        let family = list(
-            self.families.get("default"),
-            &["comparator", "compression", "bottommost_compression"],
-        );
-        let table = list(Some(&self.default_table), &["format_version", "checksum"]);
-        format!("{family}block_based_table_factory={{{table}}}")
-    }
-
-    /// Adds a family with the default one's options.
-    pub(crate) fn with_family(&self, name: &str) -> Self {
-        let (mut text, mut is_default) = (self.text.clone(), false);
-        for line in self.text.lines() {
-            if line.trim_start().starts_with('[') {
-                let kind = line.trim().strip_suffix(DEFAULT_SECTION_END);
-                is_default = kind.is_some();
-                text.extend(kind.map(|kind| format!("\n{kind} \"{name}\"]\n")));
-            } else if is_default {
-                text.extend([line, "\n"]);
-            }
+        if !(file.families.contains_key("default") && file.families.values().all(is_whole)) {
+            return Err(super::damaged(&path, "is cut short"));
         }
-        Self::parse(&self.db, self.path.clone(), text)
+        Ok(Self { path, text, ..file })
     }
 
-    /// The text, less the compaction filters, with which rows would change with no write.
-    pub(crate) fn without_compaction_filters(&self) -> String {
-        let is_filter = |line: &str| {
-            (line.split_once('='))
-                .is_some_and(|(name, _)| COMPACTION_FILTERS.contains(&name.trim()))
-        };
-        self.text
-            .split_inclusive('\n')
-            .filter(|line| !is_filter(line))
-            .collect()
-    }
-
-    pub(crate) fn wal_dir(&self) -> PathBuf {
-        setting(&self.database, "wal_dir").map_or(self.db.clone(), PathBuf::from)
-    }
-
-    /// Whether WAL files outlive the flush of their rows.
-    pub(crate) fn keeps_logs(&self) -> bool {
-        ["WAL_ttl_seconds", "WAL_size_limit_MB"]
-            .iter()
-            .any(|name| setting(&self.database, name).is_some_and(|value| value != "0"))
-    }
-
-    /// The families whose stored values end in the four bytes of time that a TTL database adds.
-    pub(crate) fn ttl_families(&self) -> impl Iterator<Item = &str> {
-        let has_ttl = |section: &Section| {
-            COMPACTION_FILTERS.iter().any(|name| {
-                object(section, name).is_some_and(|id| id.starts_with("TtlCompactionFilter"))
-            })
-        };
-        self.families
-            .iter()
-            .filter(move |(_, section)| has_ttl(section))
-            .map(|(name, _)| name.as_str())
-    }
-
-    /// Refuses the options under which a snapshot or a scan cannot be trusted.
-    /// A family that is not `covered` matters only where it affects the others.
-    pub(crate) fn check_safe(&self, covered: impl Fn(&str) -> bool) -> Result<(), OpenError> {
-        if setting(&self.database, "unordered_write") == Some("true") {
-            return self.refuse(
-                "unordered_write",
-                "it lets a snapshot change after it is taken; turn it off".into(),
-            );
-        }
-        for (name, section) in &self.families {
-            if setting(section, "inplace_update_support") == Some("true") {
-                return self.refuse(
-                    "inplace_update_support",
-                    format!("in family {name:?} it rules out snapshots; turn it off"),
-                );
-            }
-            if !covered(name) {
-                continue;
-            }
-            if let Some(table) =
-                object(section, "table_factory").filter(|id| *id != "BlockBasedTable")
-            {
-                let reason = format!(
-                    "{table} cannot be relied on for a full scan; leave family {name:?} out"
-                );
-                return self.refuse("table_factory", reason);
-            }
-            if object(section, "comparator").is_some_and(|id| id.ends_with(".u64ts")) {
-                let reason = format!(
-                    "with user timestamps a key has no single value; leave family {name:?} out"
-                );
-                return self.refuse("comparator", reason);
-            }
-        }
-        Ok(())
-    }
-
-    /// Refuses a database that needs its own program's code. Opened without its merge operator, it would lose writes.
-    pub(crate) fn check_loadable(&self) -> Result<(), OpenError> {
-        for (name, section) in &self.families {
-            for (option, id, built_in) in [
-                (
-                    "merge_operator",
-                    merge_operator(section),
-                    &BUILT_IN_MERGE_OPERATORS[..],
-                ),
-                (
-                    "comparator",
-                    object(section, "comparator"),
-                    &BUILT_IN_COMPARATORS,
-                ),
-            ] {
-                if let Some(id) = id.filter(|id| !built_in.contains(id)) {
-                    let reason = format!(
-                        "family {name:?} uses {id:?}, which only its own program has; embed rocksync in that program and use its URL"
-                    );
-                    return self.refuse(option, reason);
+    /// The text with one more family, which has the default one's options but for `taken` from `model`.
+    pub(crate) fn with_family(
+        &self,
+        name: &str,
+        model: Option<&Section>,
+        taken: &[&str],
+    ) -> Vec<u8> {
+        let mut text = self.text.clone();
+        let mut is_default = false;
+        for line in lines(&self.text) {
+            let from_model = statement(line)
+                .filter(|(name, _)| taken.contains(&&**name))
+                .and_then(|(name, _)| Some((model?.0.get(&name)?, name)));
+            if let Some((title, family)) = heading(line) {
+                is_default = family == "default";
+                if is_default {
+                    text.extend([b"\n[", title, b" \"", &escape(name), b"\"]\n"].concat());
                 }
+            } else if let (true, Some((value, name))) = (is_default, from_model) {
+                text.extend([b"  ", name.as_bytes(), b"=", value, b"\n"].concat());
+            } else if is_default && !line.is_empty() {
+                text.extend([b"  ", line, b"\n"].concat());
             }
         }
-        // A copy of a database names the original's WAL directory, which must not be touched.
-        let wal_dir = self.wal_dir();
-        let has_own_logs = super::numbered(&self.db, "", ".log").is_ok_and(|logs| !logs.is_empty());
-        if has_own_logs && wal_dir.canonicalize().ok().as_ref() != Some(&self.db) {
-            let reason = format!(
-                "it names {}, yet the logs are here; correct it in {}",
-                wal_dir.display(),
-                self.path.display()
-            );
-            return self.refuse("wal_dir", reason);
-        }
-        Ok(())
-    }
-
-    /// Refuses to write where the logs may be another database's: a copy names the original's.
-    pub(crate) fn check_owns_logs(&self, vouched: &[PathBuf]) -> Result<(), OpenError> {
-        let wal_dir = self.wal_dir();
-        let resolved = wal_dir.canonicalize().ok();
-        let is_same = |dir: &PathBuf| resolved.is_some() && dir.canonicalize().ok() == resolved;
-        if is_same(&self.db) || vouched.iter().any(is_same) {
-            return Ok(());
-        }
-        let reason = format!(
-            "a repair replays and deletes the logs in {}, which are the original's if this is a copy; \
-             if they are its own, name that directory with --wal-dir (Config::wal_dir)",
-            wal_dir.display()
-        );
-        self.refuse("wal_dir", reason)
-    }
-
-    /// The release of RocksDB that wrote it.
-    pub(crate) fn release(&self) -> Option<&str> {
-        (self.text.lines()).find_map(|line| line.trim().strip_prefix("rocksdb_version="))
-    }
-
-    fn refuse(&self, setting: &'static str, reason: String) -> Result<(), OpenError> {
-        Err(OpenError::Refused {
-            path: self.db.clone(),
-            setting,
-            reason,
-        })
+        text
     }
 }
 
-fn setting<'a>(section: &'a Section, name: &str) -> Option<&'a str> {
-    section
-        .get(name)
-        .map(String::as_str)
-        .filter(|value| !value.is_empty() && *value != "nullptr")
+/// Each line, trimmed and without its comment.
+fn lines(text: &[u8]) -> impl Iterator<Item = &[u8]> {
+    text.split(|byte| *byte == b'\n').map(|line| {
+        let starts_comment = |at: &usize| line[*at] == b'#' && !line[..*at].ends_with(b"\\");
+        let end = (0..line.len()).find(starts_comment).unwrap_or(line.len());
+        line[..end].trim_ascii()
+    })
 }
 
-fn object<'a>(section: &'a Section, name: &str) -> Option<&'a str> {
-    setting(section, name).map(object_id)
-}
-
-/// The name of the object that begins `value`, which is written bare or as `{id=Name;...}`.
-fn object_id(value: &str) -> &str {
-    let mut fields = value
-        .trim_start_matches('{')
-        .split([';', '}'])
-        .map(str::trim);
-    let first = fields.next().unwrap_or(value);
-    first.strip_prefix("id=").unwrap_or(first)
-}
-
-/// The family's merge operator, or in a TTL database the one that it wraps.
-fn merge_operator(section: &Section) -> Option<&str> {
-    let value = setting(section, "merge_operator")?;
+/// The title of a section, and the family that it names.
+fn heading(line: &[u8]) -> Option<(&[u8], String)> {
+    let inside = line.strip_prefix(b"[")?.strip_suffix(b"]")?;
+    let is_quote = |byte: &u8| *byte == b'"';
     Some(
-        match (object_id(value), value.split_once("user_operator=")) {
-            ("TtlMergeOperator", Some((_, wrapped))) => object_id(wrapped),
-            (id, _) => id,
+        match (
+            inside.iter().position(is_quote),
+            inside.iter().rposition(is_quote),
+        ) {
+            (Some(first), Some(last)) if first < last => {
+                let name = unescape(&inside[first + 1..last]);
+                (
+                    inside[..first].trim_ascii(),
+                    String::from_utf8_lossy(&name).into_owned(),
+                )
+            }
+            _ => (inside.trim_ascii(), String::new()),
         },
     )
+}
+
+fn statement(line: &[u8]) -> Option<(String, &[u8])> {
+    let equals = line.iter().position(|byte| *byte == b'=')?;
+    let name = str::from_utf8(line[..equals].trim_ascii()).ok()?;
+    let is_name = |c: char| c.is_ascii_alphanumeric() || "_.-".contains(c);
+    (!name.is_empty() && name.chars().all(is_name))
+        .then(|| (name.to_owned(), line[equals + 1..].trim_ascii()))
+}
+
+fn unescape(escaped: &[u8]) -> Vec<u8> {
+    let mut bytes = escaped.iter().copied();
+    let next = || match bytes.next()? {
+        b'\\' => bytes.next().map(|byte| match byte {
+            b'n' => b'\n',
+            b'r' => b'\r',
+            byte => byte,
+        }),
+        byte => Some(byte),
+    };
+    std::iter::from_fn(next).collect()
+}
+
+fn escape(name: &str) -> Vec<u8> {
+    let escaped = |byte| match byte {
+        b'\n' => vec![b'\\', b'n'],
+        b'\r' => vec![b'\\', b'r'],
+        b'\\' | b'#' | b':' => vec![b'\\', byte],
+        _ => vec![byte],
+    };
+    name.bytes().flat_map(escaped).collect()
 }

@@ -1,17 +1,22 @@
-//! The WAL as files. Its records are read through RocksDB.
+//! The WAL as a directory of files.
 
 use std::fs::File;
 use std::io;
-use std::path::PathBuf;
+use std::ops::ControlFlow;
+use std::path::{Path, PathBuf};
 
 use super::log::LogReader;
-use crate::batch;
-use crate::cursor::Cursor;
+use crate::batch::{self, start};
 
+pub(crate) fn log_path(dir: &Path, number: u64) -> PathBuf {
+    dir.join(format!("{number:06}.log"))
+}
+
+#[derive(Clone)]
 pub(crate) struct WalDir(pub(crate) PathBuf);
 
 impl WalDir {
-    fn live(&self) -> io::Result<Vec<(u64, PathBuf)>> {
+    pub(crate) fn live(&self) -> io::Result<Vec<(u64, PathBuf)>> {
         super::numbered(&self.0, "", ".log")
     }
 
@@ -25,6 +30,40 @@ impl WalDir {
         Ok(logs)
     }
 
+    /// A log, live or archived.
+    fn open(&self, number: u64) -> Option<LogReader> {
+        let open = |dir: &Path| LogReader::open(&log_path(dir, number), number).ok();
+        open(&self.0).or_else(|| open(&self.0.join("archive")))
+    }
+
+    /// Shows `visit` the batches that start above `sequence`, from the logs here and those in
+    /// `copies`. It ends early at any trouble, so the caller must check for gaps.
+    pub(crate) fn read_after(
+        &self,
+        copies: Option<&Self>,
+        sequence: u64,
+        visit: &mut dyn FnMut(&[u8]) -> ControlFlow<()>,
+    ) {
+        let dirs = || copies.into_iter().chain([self]);
+        let open = |number: &u64| dirs().find_map(|dir| dir.open(*number));
+        let logs = dirs().flat_map(|dir| dir.all().unwrap_or_default());
+        let mut numbers: Vec<u64> = logs.map(|(number, _)| number).collect();
+        numbers.sort_unstable();
+        numbers.dedup();
+        let starts_in_time = |number: &u64| {
+            let first = open(number).and_then(|mut log| log.next_record().ok()?);
+            (first.as_deref().and_then(start)).is_some_and(|start| start <= sequence + 1)
+        };
+        let first = numbers.iter().rposition(starts_in_time).unwrap_or(0);
+        for mut log in numbers[first..].iter().filter_map(open) {
+            while let Ok(Some(batch)) = log.next_record() {
+                if start(&batch).is_some_and(|start| start > sequence) && visit(&batch).is_break() {
+                    return;
+                }
+            }
+        }
+    }
+
     /// The highest sequence number that an old log holds for a write which is not in the database's history.
     ///
     /// RocksDB uses numbers again after a power cut or a restore, and even after a clean stop if the
@@ -32,26 +71,20 @@ impl WalDir {
     pub(crate) fn stale_until(&self, current: impl FnOnce() -> u64) -> io::Result<u64> {
         let mut spans = Vec::new();
         let logs = self.all()?;
-        for (number, path) in &logs {
-            let archived = || {
-                LogReader::open(
-                    &self
-                        .0
-                        .join("archive")
-                        .join(path.file_name().unwrap_or_default()),
-                )
-            };
+        for (number, _) in &logs {
             // One that has just been deleted can mislead nobody.
-            let Ok(mut reader) = LogReader::open(path).or_else(|_| archived()) else {
+            let Some(mut reader) = self.open(*number) else {
                 continue;
             };
-            let (first, last) = (reader.next_record()?, reader.last_record()?);
+            let first = reader.next_stored()?;
+            let last = reader.last_stored()?;
+            let first = first.map(|first| reader.unpack(first)).transpose()?;
+            let last = last.map(|last| reader.unpack(last)).transpose()?;
             match first.as_deref().and_then(start).zip(last) {
                 // The newest is being written, and may be ahead of what the database shows.
                 Some((first, _)) if logs.last().is_some_and(|(newest, _)| newest == number) => {
                     spans.push((first, 0))
                 }
-                Some(_) if reader.compressed => spans.push((0, u64::MAX)),
                 Some((first, last)) => spans.push((
                     first,
                     start(&last)
@@ -98,19 +131,11 @@ impl WalDir {
         let Some(first) = logs.iter().rposition(|(number, _)| *number < manifest) else {
             return Ok(false);
         };
-        for (_, path) in &logs[first..] {
-            let mut reader = LogReader::open(path)?;
-            if let Some(batch) = reader.next_record()? {
-                return Ok(
-                    !reader.compressed && start(&batch).is_some_and(|start| start > sequence)
-                );
+        for (number, path) in &logs[first..] {
+            if let Some(batch) = LogReader::open(path, *number)?.next_record()? {
+                return Ok(start(&batch).is_some_and(|start| start > sequence));
             }
         }
         Ok(true)
     }
-}
-
-/// A batch's first sequence number.
-fn start(batch: &[u8]) -> Option<u64> {
-    Cursor(batch).array().map(u64::from_le_bytes)
 }

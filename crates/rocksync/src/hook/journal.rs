@@ -3,23 +3,36 @@
 //! After a crash the WAL or a rescan tells which rows changed, but not when. So the hook notes each
 //! stamp here before it writes, with a hash of the value by which to tell whether the write happened.
 
+use std::collections::HashSet;
 use std::fs::{self, File};
 use std::io::{self, BufReader, Read, Write};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use rocksync_protocol::Stamp;
+use rocksync_protocol::{Stamp, Version};
 use siphasher::sip::SipHasher13;
 
 use super::Origin;
-use crate::batch::{Effect, Record, Records};
+use crate::batch::{Effect, LOG_DATA, Record, Records};
 use crate::cursor::Cursor;
 use crate::state::{push_version, read_version};
 
 const DIR_NAME: &str = "rocksync-stamps";
 /// The format's version is in each file's name.
 const EXTENSION: &str = "v1";
+
+/// The records of a frame that says of an earlier one, with the same version, that its write may
+/// not have been made, or that it was after all. To a reader of batches they are log data.
+const IN_DOUBT: &[u8] = &[LOG_DATA, 1, 0];
+const MADE: &[u8] = &[LOG_DATA, 1, 1];
+
+#[derive(Clone, Copy)]
+pub(crate) struct Note {
+    pub(crate) origin: Origin,
+    /// Whether the write failed, or is a commit that was not seen to succeed.
+    pub(crate) is_in_doubt: bool,
+}
 
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
 
@@ -66,7 +79,26 @@ impl Journal {
     pub(crate) fn note<'a, R: Iterator<Item = Record<'a>>>(
         &self,
         writes: impl Iterator<Item = (Origin, R)>,
+        are_in_doubt: bool,
     ) {
+        self.write(|out| {
+            for (origin, records) in writes {
+                // First, so that a torn write cannot leave the note without it.
+                if are_in_doubt {
+                    push_frame(out, origin, |out| out.extend(IN_DOUBT));
+                }
+                push_frame(out, origin, |out| push_hashed(out, records));
+            }
+        });
+    }
+
+    /// Says whether a noted write was made.
+    pub(crate) fn settle(&self, origin: Origin, was_made: bool) {
+        let verdict = if was_made { MADE } else { IN_DOUBT };
+        self.write(|out| push_frame(out, origin, |out| out.extend(verdict)));
+    }
+
+    fn write(&self, fill: impl FnOnce(&mut Vec<u8>)) {
         let writer = &mut *self.writer.lock();
         if writer
             .failed_at
@@ -75,7 +107,7 @@ impl Journal {
             return;
         }
         writer.frame.clear();
-        writes.for_each(|(origin, records)| push_frame(&mut writer.frame, origin, records));
+        fill(&mut writer.frame);
         let outcome = self.append(writer);
         writer.frame.shrink_to(1 << 20);
         if let Err(error) = &outcome {
@@ -119,7 +151,35 @@ impl Journal {
     pub(crate) fn replay<E>(
         &self,
         end: u64,
-        mut visit: impl FnMut(Origin, Record<'_>) -> Result<(), E>,
+        mut visit: impl FnMut(Note, Record<'_>) -> Result<(), E>,
+    ) -> Result<(), E> {
+        let time = |origin: Origin| match origin.version {
+            Version::At(stamp) | Version::Lost(stamp) => stamp.0,
+            Version::Unstamped => 0,
+        };
+        let mut in_doubt = HashSet::new();
+        self.each_frame(end, |origin, records| {
+            match records {
+                IN_DOUBT => in_doubt.insert(time(origin)),
+                MADE => in_doubt.remove(&time(origin)),
+                _ => false,
+            };
+            Ok(())
+        })?;
+        self.each_frame(end, |origin, records| {
+            let is_in_doubt = in_doubt.contains(&time(origin));
+            let note = Note {
+                origin,
+                is_in_doubt,
+            };
+            (Records::new(records).flatten()).try_for_each(|record| visit(note, record))
+        })
+    }
+
+    fn each_frame<E>(
+        &self,
+        end: u64,
+        mut visit: impl FnMut(Origin, &[u8]) -> Result<(), E>,
     ) -> Result<(), E> {
         for (_, path) in files_below(&self.dir, end) {
             let Ok(mut file) = File::open(path).map(BufReader::new) else {
@@ -130,9 +190,7 @@ impl Journal {
                 let Some(origin) = read_origin(&mut rest) else {
                     break;
                 };
-                Records::new(rest.0)
-                    .flatten()
-                    .try_for_each(|record| visit(origin, record))?;
+                visit(origin, rest.0)?;
             }
         }
         Ok(())
@@ -159,7 +217,7 @@ impl Writer {
 pub(crate) fn explains(noted: Effect<'_>, value: Option<&[u8]>) -> bool {
     match (noted, value) {
         (Effect::Put(hash), Some(value)) => hash == value_hash(value),
-        (Effect::Delete, None) | (Effect::Opaque, Some(_)) => true,
+        (Effect::Delete | Effect::SingleDelete, None) | (Effect::Opaque, Some(_)) => true,
         _ => false,
     }
 }
@@ -168,12 +226,8 @@ fn value_hash(value: &[u8]) -> [u8; 8] {
     SipHasher13::new().hash(value).to_le_bytes()
 }
 
-/// A frame is a length, a CRC-32C, the origin, and batch records with a hash in place of each value.
-fn push_frame<'a>(out: &mut Vec<u8>, origin: Origin, records: impl Iterator<Item = Record<'a>>) {
-    let start = out.len();
-    out.extend([0; 8]);
-    out.push(origin.by_repair.into());
-    push_version(out, origin.version);
+/// Batch records, with a hash in place of each value.
+fn push_hashed<'a>(out: &mut Vec<u8>, records: impl Iterator<Item = Record<'a>>) {
     for record in records {
         match record.effect {
             Effect::Put(value) => Record {
@@ -184,6 +238,15 @@ fn push_frame<'a>(out: &mut Vec<u8>, origin: Origin, records: impl Iterator<Item
             _ => record.push_to(out),
         }
     }
+}
+
+/// A frame is a length, a CRC-32C, the origin and records.
+fn push_frame(out: &mut Vec<u8>, origin: Origin, push_records: impl FnOnce(&mut Vec<u8>)) {
+    let start = out.len();
+    out.extend([0; 8]);
+    out.push(origin.by_repair.into());
+    push_version(out, origin.version);
+    push_records(out);
     let (header, body) = out[start..].split_at_mut(8);
     header[..4].copy_from_slice(&(body.len() as u32).to_le_bytes());
     header[4..].copy_from_slice(&crc32c::crc32c(body).to_le_bytes());

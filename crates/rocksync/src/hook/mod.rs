@@ -3,6 +3,7 @@
 mod clock;
 mod journal;
 mod queue;
+mod single_deletes;
 
 /// The model checker swaps these for its own.
 mod sync {
@@ -14,7 +15,8 @@ use std::iter::once;
 use rocksync_protocol::Version;
 
 pub(crate) use self::clock::Clock;
-pub(crate) use self::journal::{Journal, explains};
+pub(crate) use self::journal::{Journal, Note, explains};
+pub(crate) use self::single_deletes::SingleDeletes;
 use crate::batch::{self, Effect, Record, Records};
 use crate::shared::{Cut, Shared};
 use crate::updater::Command;
@@ -39,6 +41,8 @@ pub(crate) struct Origin {
 pub(crate) struct Pending<'a> {
     ticket: queue::Ticket<'a, Origin, Cut>,
     origin: Origin,
+    /// Where it has been noted, and whether as in doubt.
+    noted: Option<(&'a Journal, bool)>,
 }
 
 impl Pending<'_> {
@@ -50,13 +54,18 @@ impl Pending<'_> {
         if outcome.is_ok() {
             self.ticket.succeeded(self.origin);
         }
+        if let Some((journal, is_in_doubt)) = self.noted
+            && is_in_doubt == outcome.is_ok()
+        {
+            journal.settle(self.origin, outcome.is_ok());
+        }
         outcome
     }
 }
 
 /// The record as the queue holds it.
 #[inline]
-pub(crate) fn queued(record: Record<'_>) -> Record<'_> {
+fn queued(record: Record<'_>) -> Record<'_> {
     match record.effect {
         Effect::Put(value) if value.len() > COPY_LIMIT => record.without_value(),
         _ => record,
@@ -98,9 +107,15 @@ impl Shared {
         if self.stamps_writes {
             // Stamped inside the queue, so no repair can come between the stamp and the write.
             origin.version = Version::At(self.clock.tick());
-            self.journal.note(once((origin, records)));
+            // A commit can be refused, and a crash can come before that is noted.
+            self.journal.note(once((origin, records)), is_commit);
         }
-        Pending { ticket, origin }
+        let noted = self.stamps_writes.then_some((&self.journal, is_commit));
+        Pending {
+            ticket,
+            origin,
+            noted,
+        }
     }
 }
 

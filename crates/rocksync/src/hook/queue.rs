@@ -37,6 +37,8 @@ pub(crate) struct Segment<N> {
     pub(crate) writes: Vec<Write<N>>,
     /// The sequence numbers that they took. If the database used more, some writes are not here.
     pub(crate) sequences: u64,
+    /// Whether the queue itself let some writes go by.
+    pub(crate) has_unqueued: bool,
     /// What it counts for against the queue's limit.
     cost: usize,
 }
@@ -47,6 +49,7 @@ impl<N> Default for Segment<N> {
             records: Vec::new(),
             writes: Vec::new(),
             sequences: 0,
+            has_unqueued: false,
             cost: 0,
         }
     }
@@ -363,9 +366,9 @@ impl<N, C> Closed<'_, N, C> {
     /// Ends the open segment at `cut`.
     pub(crate) fn seal(&mut self, cut: C) {
         let state = &mut *self.0;
-        let segment = std::mem::replace(&mut state.open, std::mem::take(&mut state.spare));
+        let mut segment = std::mem::replace(&mut state.open, std::mem::take(&mut state.spare));
+        segment.has_unqueued = std::mem::take(&mut state.bypassed);
         state.sealed.push_back((segment, cut));
-        state.bypassed = false;
     }
 
     /// The segments that the updater has not taken.
@@ -377,9 +380,14 @@ impl<N, C> Closed<'_, N, C> {
             .chain([&self.0.open])
     }
 
-    /// Queues a write of one record that the holder has made.
-    pub(crate) fn push(&mut self, note: Option<N>, fill: impl FnOnce(&mut Vec<u8>)) {
+    /// Queues a write of one record that the holder has made, which took `sequences`.
+    pub(crate) fn push(
+        &mut self,
+        sequences: u32,
+        note: Option<N>,
+        fill: impl FnOnce(&mut Vec<u8>),
+    ) {
         let index = self.0.push(1, fill);
-        self.0.finish(index, 1, note);
+        self.0.finish(index, sequences, note);
     }
 }

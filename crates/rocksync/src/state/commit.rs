@@ -76,7 +76,10 @@ impl<'a> Commit<'a> {
         id: u32,
         record: Option<&FamilyRecord>,
     ) -> Result<(), Trouble> {
-        self.set_meta(keys::family(id), record.map(records::encode).transpose()?);
+        self.set_meta(
+            keys::family(id),
+            record.map(FamilyRecord::to_bytes).transpose()?,
+        );
         Ok(())
     }
 

@@ -47,6 +47,26 @@ pub(crate) struct FamilyRecord {
     pub(crate) drifted: bool,
     pub(crate) scrubbed_at: u64,
     pub(crate) pass: Option<Pass>,
+    /// Whether the ledger comes of a scan that looked for wide columns, and no compaction filter
+    /// can have run since. It is a last byte, which release 0.1 passes over and does not write back.
+    #[serde(skip)]
+    pub(crate) vetted: bool,
+}
+
+impl FamilyRecord {
+    pub(super) fn to_bytes(&self) -> Result<Vec<u8>, Trouble> {
+        let mut bytes = encode(self)?;
+        bytes.extend(self.vetted.then_some(1));
+        Ok(bytes)
+    }
+
+    fn from_bytes(bytes: &[u8]) -> Result<Self, Trouble> {
+        let (record, rest) = postcard::take_from_bytes(bytes).map_err(unreadable)?;
+        Ok(Self {
+            vetted: rest == [1],
+            ..record
+        })
+    }
 }
 
 /// A rebuild or a scrub, and how far it has got.
@@ -115,7 +135,7 @@ impl Stored {
             let id = id
                 .try_into()
                 .map_err(|_| Trouble::Damaged("a family has no id".into()))?;
-            families.insert(u32::from_be_bytes(id), decode(&record)?);
+            families.insert(u32::from_be_bytes(id), FamilyRecord::from_bytes(&record)?);
         }
         Ok(Self {
             checkpoint: decode(checkpoint)?,
@@ -125,8 +145,11 @@ impl Stored {
 }
 
 fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Trouble> {
-    postcard::from_bytes(bytes)
-        .map_err(|error| Trouble::Damaged(format!("a record cannot be read: {error}")))
+    postcard::from_bytes(bytes).map_err(unreadable)
+}
+
+fn unreadable(error: postcard::Error) -> Trouble {
+    Trouble::Damaged(format!("a record cannot be read: {error}"))
 }
 
 pub(super) fn encode(record: &impl Serialize) -> Result<Vec<u8>, Trouble> {

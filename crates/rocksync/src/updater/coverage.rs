@@ -9,17 +9,20 @@ use super::family::{Coverage, Family, Resketch};
 use super::keeper::Keeper;
 use crate::database::{FamilyRef, Snapshot};
 use crate::error::Trouble;
+use crate::files::OptionsFile;
+use crate::options::{Refusal, STATISTICS_FAMILY, TTL_SUFFIX_LEN, Traits};
+use crate::rescans::Cause;
 use crate::state::{FamilyRecord, Pass, SketchLog, Step};
 use crate::{FamilyConfig, Layout};
 
-/// The time that a TTL database appends to each stored value.
-const TTL_SUFFIX_LEN: usize = 4;
-/// RocksDB's own, under `persist_stats_to_disk`.
-const STATISTICS_FAMILY: &str = "___rocksdb_stats_history___";
-
 impl Keeper {
     /// The family's settings: those given, or else for a command those that its service left in the state.
-    fn settings(&self, record: &FamilyRecord, sketch: Option<&ShardedSketch>) -> FamilyConfig {
+    fn settings(
+        &self,
+        record: &FamilyRecord,
+        traits: &Traits,
+        sketch: Option<&ShardedSketch>,
+    ) -> FamilyConfig {
         let shared = &self.shared;
         let mut config = shared
             .config
@@ -38,7 +41,7 @@ impl Keeper {
                 _ => Versioning::None,
             };
         }
-        let has_ttl = shared.mode.adopts_settings() && shared.ttl_families.contains(&record.name);
+        let has_ttl = shared.mode.adopts_settings() && traits.has_ttl;
         if has_ttl && config.rules().is_empty() {
             config = config.value_part("without the TTL suffix", |value| {
                 &value[..value.len().saturating_sub(TTL_SUFFIX_LEN)]
@@ -59,20 +62,25 @@ impl Keeper {
         sketch_log: SketchLog,
         sketch: Option<ShardedSketch>,
     ) -> Result<(), Trouble> {
-        let config = self.settings(&record, sketch.as_ref());
+        let traits = self
+            .options
+            .traits(&record.name, self.shared.way)
+            .unwrap_or_default();
+        let config = self.settings(&record, &traits, sketch.as_ref());
         let other_rules = record.rules != config.rules();
         let is_foreign = other_rules
             && !record.rules.is_empty()
             && self.shared.mode.adopts_settings()
             && self.shared.config.given_for(&record.name).is_none();
+        let is_barred = is_foreign || traits.refusal.is_some();
         let other_stamps = config.versioning == Versioning::Value && !record.stamps_from_values;
         // A command has no time to wait for a scrub.
         let has_drifted = record.drifted && self.shared.mode.adopts_settings();
-        let mut family = Family::new(id, record.clone(), config);
+        let mut family = Family::new(id, record.clone(), config, traits);
         (family.stored_record, family.sketch_log, family.sketch) =
             (Some(record), sketch_log, sketch);
-        if is_foreign {
-            family.coverage = Coverage::Foreign;
+        if is_barred {
+            family.coverage = Coverage::Barred;
         } else {
             family.record_settings();
             if family.sketch.as_ref().map(Layout::of).as_ref() != Some(&family.config.layout) {
@@ -82,10 +90,10 @@ impl Keeper {
         }
         self.families.insert(id, family);
 
-        if !is_foreign && (other_rules || other_stamps) {
-            self.rebuild(id, "its settings have changed")?;
+        if !is_barred && (other_rules || other_stamps) {
+            self.rebuild(id, Cause::SETTINGS)?;
         } else if has_drifted {
-            self.rebuild(id, "some of its table files were removed")?;
+            self.rebuild(id, Cause::REMOVED)?;
         }
         Ok(())
     }
@@ -94,7 +102,9 @@ impl Keeper {
     pub(super) fn refresh_families(&mut self, snapshot: &Snapshot) -> Result<(), Trouble> {
         let current = &self.following.manifest.families;
         for (_, family) in self.families.extract_if(.., |id, family| {
-            current.get(id) != Some(&family.record.name)
+            current
+                .get(id)
+                .is_none_or(|listed| listed.name != family.record.name)
         }) {
             self.checkpoint.retired.push(family.record.ledger);
             if let Some(Pass {
@@ -106,23 +116,34 @@ impl Keeper {
             }
             self.dropped.push(family);
         }
-        let is_new = |(id, _): &(&u32, &String)| !self.families.contains_key(id);
-        for (id, name) in current
-            .iter()
-            .filter(is_new)
-            .map(|(id, name)| (*id, name.clone()))
-            .collect::<Vec<_>>()
-        {
-            self.add_family(id, name)?;
+        let new: Vec<(u32, String)> = (current.iter())
+            .filter(|(id, _)| !self.families.contains_key(id))
+            .map(|(id, listed)| (*id, listed.name.clone()))
+            .collect();
+        if !new.is_empty() {
+            self.options = OptionsFile::newest(&self.shared.path).map_err(Trouble::of_database)?;
+        }
+        for (id, name) in new {
+            // One that the file lacks was created after this cut.
+            if let Some(traits) = self.options.traits(&name, self.shared.way) {
+                self.add_family(id, name, traits)?;
+            }
         }
 
         let mut uncovered = Vec::new();
         for (&id, family) in self
             .families
             .iter_mut()
-            .filter(|(_, family)| family.coverage != Coverage::Foreign)
+            .filter(|(_, family)| family.coverage != Coverage::Barred)
         {
             let is_covered = !family.config.left_out && snapshot.database().has(&family.reference);
+            let name = &family.record.name;
+            // No batch can name a family with timestamps, so it looks like one that has no handle.
+            if !is_covered && !family.config.left_out && snapshot.database().has_timestamps(name) {
+                family.traits.refusal = Some(Refusal::of_timestamps(name));
+                family.coverage = Coverage::Barred;
+                continue;
+            }
             if !is_covered && family.coverage == Coverage::Covered {
                 uncovered.push(id);
             }
@@ -134,17 +155,21 @@ impl Keeper {
         }
         uncovered
             .into_iter()
-            .try_for_each(|id| self.rebuild(id, "it was left out for a time"))
+            .try_for_each(|id| self.rebuild(id, Cause::LEFT_OUT))
     }
 
-    fn add_family(&mut self, id: u32, name: String) -> Result<(), Trouble> {
+    fn add_family(&mut self, id: u32, name: String, traits: Traits) -> Result<(), Trouble> {
         let record = FamilyRecord {
             name,
             ..FamilyRecord::default()
         };
-        let config = self.settings(&record, None);
-        let mut family = Family::new(id, record, config);
+        let config = self.settings(&record, &traits, None);
+        let mut family = Family::new(id, record, config, traits);
         family.record_settings();
+        family.record.vetted = self.vets(&family);
+        if family.traits.refusal.is_some() {
+            family.coverage = Coverage::Barred;
+        }
         // A command cannot know which families the service stamps, only that it stamped some.
         family.record.stamped |=
             self.lost_stamps && self.shared.journal.existed && self.shared.mode.adopts_settings();
@@ -157,17 +182,56 @@ impl Keeper {
             family.record.horizon = Some(self.shared.clock.tick().0);
             family.record.stamps_lost_at = family.record.horizon;
         }
-        let reason = self
-            .following
-            .doubt
-            .clone()
-            .unwrap_or_else(|| "it is new to rocksync".into());
+        let cause = self.following.doubt.unwrap_or(Cause::NEW);
+        self.count_rescan(&family, cause);
         family.record.pass = Some(Pass {
             first: !is_lost,
-            ..Pass::rebuild(reason, false)
+            ..Pass::rebuild(cause, false)
         });
         self.start_ledger(&mut family)?;
         self.families.insert(id, family);
+        Ok(())
+    }
+
+    /// Whether a scan that starts now leaves a ledger that the command need not scan again.
+    fn vets(&self, family: &Family) -> bool {
+        !(family.traits.has_filter && self.shared.mode.is_embedded())
+    }
+
+    pub(super) fn count_rescan(&self, family: &Family, cause: Cause) {
+        if family.coverage == Coverage::Covered && !family.config.left_out {
+            (self.shared.rescans).count(&family.record.name, cause, &self.shared.gauges);
+        }
+    }
+
+    /// The command has no later scrub to count on, so it scans what may have changed unseen before it answers.
+    pub(super) fn vet(&mut self, is_asked: impl Fn(&str) -> bool) -> Result<(), Trouble> {
+        let is_due = |family: &&Family| {
+            !family.record.vetted
+                && family.coverage == Coverage::Covered
+                && is_asked(&family.record.name)
+        };
+        let cause = |family: &Family| match family.traits.has_filter {
+            true => (family.reference.id, Cause::FILTER),
+            false => (family.reference.id, Cause::UNVETTED),
+        };
+        let families = self
+            .families
+            .values()
+            .filter(|_| !self.shared.mode.is_embedded());
+        let due: Vec<_> = families.filter(is_due).map(cause).collect();
+        due.into_iter()
+            .try_for_each(|(id, cause)| self.rebuild(id, cause))
+    }
+
+    /// Records the damage that readers have met. A rebuild meets it again, for as long as it is there.
+    pub(super) fn note_unreadable(&mut self) -> Result<(), Trouble> {
+        let reported = self.shared.unreadable.lock().clone();
+        for &id in &reported {
+            self.rebuild(id, Cause::UNREADABLE)?;
+            self.commit()?;
+            self.shared.unreadable.lock().remove(&id);
+        }
         Ok(())
     }
 
@@ -185,17 +249,16 @@ impl Keeper {
     }
 
     /// Stops trusting a family's ledger until every row has been read again.
-    pub(super) fn rebuild(&mut self, id: u32, reason: &str) -> Result<(), Trouble> {
+    pub(super) fn rebuild(&mut self, id: u32, cause: Cause) -> Result<(), Trouble> {
         let Some(mut family) = self.families.remove(&id) else {
             return Ok(());
         };
         family.followed_since = self.shared.next_cut();
         let has_not_begun = family.awaits_its_scan();
         let old = family.record.pass.take();
-        if family.coverage == Coverage::Covered
-            && old.as_ref().is_none_or(|pass| pass.rebuild.is_none())
-        {
-            tracing::warn!(family = family.record.name, reason, "rebuilding");
+        family.record.vetted = self.vets(&family);
+        if !has_not_begun {
+            self.count_rescan(&family, cause);
         }
         family.record.pass = match old {
             Some(pass) if has_not_begun => Some(pass),
@@ -212,27 +275,27 @@ impl Keeper {
                 family.only_scanned = false;
                 Some(Pass {
                     first: old.is_some_and(|pass| pass.first),
-                    ..Pass::rebuild(reason.into(), true)
+                    ..Pass::rebuild(cause, true)
                 })
             }
             // With no stamps to keep, filling a new ledger is several times quicker than mending the old.
             _ => {
                 self.checkpoint.retired.push(family.record.ledger);
                 self.start_ledger(&mut family)?;
-                Some(Pass::rebuild(reason.into(), false))
+                Some(Pass::rebuild(cause, false))
             }
         };
         self.families.insert(id, family);
         Ok(())
     }
 
-    pub(super) fn rebuild_all(&mut self, reason: &str) -> Result<(), Trouble> {
+    pub(super) fn rebuild_all(&mut self, cause: Cause) -> Result<(), Trouble> {
         self.families
             .keys()
             .copied()
             .collect::<Vec<_>>()
             .into_iter()
-            .try_for_each(|id| self.rebuild(id, reason))
+            .try_for_each(|id| self.rebuild(id, cause))
     }
 
     /// Under another hash key every entry moves, so each family gets a new ledger and its stamps are carried over.
@@ -243,7 +306,8 @@ impl Keeper {
         }
         self.hasher = RowHasher::new(&hash_key);
         for (id, mut family) in std::mem::take(&mut self.families) {
-            let mut pass = Pass::rebuild("the hash key has changed".into(), false);
+            self.count_rescan(&family, Cause::HASH_KEY);
+            let mut pass = Pass::rebuild(Cause::HASH_KEY, false);
             let mut source = (family.record.ledger, old_key);
             // Of two ledgers, the one that was still being carried from has most of the stamps.
             if let Some(Pass {
@@ -276,9 +340,9 @@ impl Keeper {
 }
 
 impl Pass {
-    fn rebuild(reason: String, sweeps: bool) -> Self {
+    fn rebuild(cause: Cause, sweeps: bool) -> Self {
         Self {
-            rebuild: Some(reason),
+            rebuild: Some(cause.text.into()),
             sweeps,
             ..Self::scrub()
         }
@@ -296,7 +360,7 @@ impl Pass {
 }
 
 impl Family {
-    fn new(id: u32, mut record: FamilyRecord, config: FamilyConfig) -> Self {
+    fn new(id: u32, mut record: FamilyRecord, config: FamilyConfig, traits: Traits) -> Self {
         // A clock that was set back must not put the next scrub off.
         record.scrubbed_at = record.scrubbed_at.min(Stamp::now().0);
         Self {
@@ -306,6 +370,7 @@ impl Family {
             },
             config,
             coverage: Coverage::Covered,
+            traits,
             record,
             stored_record: None,
             sketch: None,

@@ -8,20 +8,22 @@ use rocksync_sketch::ShardedSketch;
 use crate::FamilyConfig;
 use crate::database::FamilyRef;
 use crate::error::Trouble;
+use crate::options::Traits;
 use crate::state::{Commit, FamilyRecord, Pass, SketchLog, Step};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Coverage {
     Covered,
     LeftOut,
-    /// Its state was made under rules that only its own service can apply.
-    Foreign,
+    /// Its options, or its service's rules, cannot be handled here. Its state is left for its service.
+    Barred,
 }
 
 pub(super) struct Family {
     pub(super) reference: FamilyRef,
     pub(super) config: FamilyConfig,
     pub(super) coverage: Coverage,
+    pub(super) traits: Traits,
     pub(super) record: FamilyRecord,
     /// The record as last committed.
     pub(super) stored_record: Option<FamilyRecord>,
@@ -53,6 +55,9 @@ pub(super) struct Resketch {
 
 impl Family {
     pub(super) fn readiness(&self) -> Readiness {
+        if self.traits.refusal.is_some() {
+            return Readiness::Degraded(self.bar());
+        }
         match self
             .record
             .pass
@@ -67,6 +72,17 @@ impl Family {
                 Readiness::Building("its sketch is being made from the ledger".into())
             }
             None => Readiness::Ready,
+        }
+    }
+
+    /// Why a barred family is.
+    pub(super) fn bar(&self) -> String {
+        match &self.traits.refusal {
+            Some(refusal) => refusal.to_string(),
+            None => format!(
+                "family {:?} is kept under its service's own rules ({}); use the service's URL, or name another state directory",
+                self.record.name, self.record.rules
+            ),
         }
     }
 

@@ -3,30 +3,33 @@
 //! Every write takes sequence numbers. If the queued writes took all that were used between two
 //! cuts, the queue tells the whole story. If not, the WAL may; and if it has a gap, only a rescan can.
 
-use std::collections::BTreeSet;
-
 use std::time::{Duration, Instant};
 
 use super::family::{Coverage, Family};
+use super::file_changes::Removal;
 use super::keeper::{Keeper, Point};
+use super::secondary::Run;
 use crate::database::Snapshot;
 use crate::error::Trouble;
 use crate::files::{Change, Manifest};
 use crate::history::FloorTracker;
 use crate::hook::Segment;
+use crate::rescans::Cause;
 use crate::shared::{Cut, Mode, Shared};
 
 /// Tracking the floor lists a directory, so it is not done at every fold.
 const FLOOR_INTERVAL: Duration = Duration::from_secs(1);
-const UNLOGGED: &str = "the WAL no longer holds some writes, or never did";
-const OPENED_MEANWHILE: &str = "another program has opened the database since rocksync did; start again, and use --follow while that program runs";
 
 pub(super) struct Following {
     pub(super) manifest: Manifest,
     /// What the MANIFEST has said that is not yet allowed for.
     pub(super) changes: Vec<Change>,
+    /// Table files whose removal reads may not show yet.
+    pub(super) removals: Vec<Removal>,
+    /// The followed program's run, as its info log and its OPTIONS file name it.
+    pub(super) run: Run,
     /// Why the ledger cannot be trusted as of its cursor.
-    pub(super) doubt: Option<String>,
+    pub(super) doubt: Option<Cause>,
     /// Where the WAL must be read from, if that is before the cursor.
     pub(super) log_resumes_after: Option<u64>,
     /// Where the floor rises to once that part of the WAL has been read.
@@ -46,6 +49,8 @@ impl Following {
         Ok(Self {
             manifest: Manifest::read(&shared.path).map_err(Trouble::of_database)?,
             changes: Vec::new(),
+            removals: Vec::new(),
+            run: Run::of(&shared.site()),
             doubt: None,
             log_resumes_after: None,
             floor_once_checked: 0,
@@ -59,9 +64,12 @@ impl Following {
 
     /// Reads on in the MANIFEST, and says whether it told of any change.
     pub(super) fn poll(&mut self) -> Result<bool, Trouble> {
+        if self.manifest.is_replaced() {
+            return Err(Trouble::Replaced);
+        }
         let changes = self.manifest.poll().map_err(Trouble::of_database)?;
         self.changes.extend(&changes);
-        Ok(!changes.is_empty())
+        Ok((changes.iter()).any(|change| !matches!(change, Change::Compacted { .. })))
     }
 }
 
@@ -84,17 +92,16 @@ impl Keeper {
     }
 
     pub(super) fn take_cut(&mut self) -> Result<(), Trouble> {
-        match &self.shared.mode {
-            Mode::Secondary(secondary) => {
-                let database =
-                    super::secondary::advance(secondary, &mut self.following, self.at.is_none())?;
-                self.shared.database.replace(database);
-            }
-            // A family made past the hook could have options under which a snapshot cannot be taken.
-            _ if self.following.poll()? && self.following.changes.contains(&Change::Families) => {
-                self.shared.check_options()?
-            }
-            _ => {}
+        self.shared.check_site()?;
+        if let Mode::Secondary(secondary) = &self.shared.mode {
+            let site = self.shared.site();
+            let database = super::secondary::advance(
+                secondary,
+                &site,
+                &mut self.following,
+                self.at.is_none(),
+            )?;
+            self.shared.database.replace(database);
         }
         self.shared.cut(None)
     }
@@ -136,16 +143,13 @@ impl Keeper {
             Mode::Secondary(_) => self.check_flushes_were_logged(&cut.snapshot)?,
             _ => self.following.poll().map(drop)?,
         }
-        if matches!(self.shared.mode, Mode::ReadOnly { manifest, .. } if manifest != self.following.manifest.number)
-        {
-            return Err(Trouble::Passing(OPENED_MEANWHILE.into()));
-        }
         self.refresh_families(&cut.snapshot)?;
         self.track_floor(sequence);
-        let ingested = self.absorb_changes(sequence)?;
+        let ingested = self.absorb_changes(sequence, Some(cut.snapshot.database()))?;
 
         let is_sure = self.following.doubt.is_none() && self.following.log_resumes_after.is_none();
-        if is_sure && self.checkpoint.position.cursor + segment.sequences + ingested == sequence {
+        let accounted = self.checkpoint.position.cursor + segment.sequences + ingested;
+        if is_sure && accounted == sequence {
             self.checkpoint.position.high_water = sequence;
             if self.at.is_none() {
                 self.replay_journal(cut)?;
@@ -153,6 +157,12 @@ impl Keeper {
             self.fold_queued(segment, &cut.snapshot)?;
             self.reach(&cut.snapshot);
             return Ok(true);
+        }
+
+        let is_hooked = matches!(self.shared.mode, Mode::Hook) && self.at.is_some();
+        let was_bypassed = is_hooked && !segment.has_unqueued && accounted < sequence;
+        if was_bypassed {
+            (self.shared.rescans).count_bypassed(sequence - accounted, &self.shared.gauges);
         }
 
         // What the WAL gives is thrown away at a gap, so nothing else may be pending with it.
@@ -169,15 +179,20 @@ impl Keeper {
             self.following.held_back = true;
             return Ok(false);
         }
-        self.start_over(cut).map(|()| true)
+        let gap = if was_bypassed {
+            Cause::BYPASS
+        } else {
+            Cause::WAL_GAP
+        };
+        self.start_over(cut, gap).map(|()| true)
     }
 
-    fn start_over(&mut self, cut: &Cut) -> Result<(), Trouble> {
+    fn start_over(&mut self, cut: &Cut, gap: Cause) -> Result<(), Trouble> {
         let doubt = self.following.doubt.take();
         if doubt.is_none() {
             self.shared.note_log_gap();
         }
-        self.rebuild_all(doubt.as_deref().unwrap_or(UNLOGGED))?;
+        self.rebuild_all(doubt.unwrap_or(gap))?;
         self.families
             .values_mut()
             .for_each(|family| family.followed_since = cut.number);
@@ -200,38 +215,6 @@ impl Keeper {
             .max(std::mem::take(&mut self.following.floor_once_checked));
     }
 
-    /// Allows for the MANIFEST's changes up to `sequence`, and gives how many sequence numbers ingestions took.
-    pub(super) fn absorb_changes(&mut self, sequence: u64) -> Result<u64, Trouble> {
-        let (mut taken, mut later) = (BTreeSet::new(), Vec::new());
-        for change in std::mem::take(&mut self.following.changes) {
-            match change {
-                Change::Ingested { sequence: at, .. } if at > sequence => later.push(change),
-                Change::Ingested {
-                    family,
-                    sequence: at,
-                } => {
-                    taken.extend(Some(at).filter(|at| *at > self.checkpoint.position.cursor));
-                    self.rebuild(family, "a file was ingested")?;
-                }
-                Change::Removed { family } if matches!(self.shared.mode, Mode::Secondary(_)) => {
-                    self.rebuild(family, "some of its table files were removed")?;
-                }
-                // Most often a compaction had nothing left to write, so the family stays ready while it is scrubbed.
-                Change::Removed { family } => self
-                    .families
-                    .get_mut(&family)
-                    .into_iter()
-                    .for_each(Family::note_drift),
-                Change::Families | Change::Listed { .. } => {}
-            }
-        }
-        let (position, manifest) = (&mut self.checkpoint.position, &self.following.manifest);
-        position.manifest = manifest.number;
-        position.silent_changes = manifest.silent_changes.saturating_sub(later.len() as u64);
-        self.following.changes = later;
-        Ok(taken.len() as u64)
-    }
-
     fn track_floor(&mut self, sequence: u64) {
         let following = &mut self.following;
         let flushed = following
@@ -247,7 +230,7 @@ impl Keeper {
             // Recovery reads the WAL from the floor, so it may not pass the cursor.
             let floor = following
                 .floor
-                .observe(&self.shared.wal, sequence)
+                .observe(&self.shared.site().wal, sequence)
                 .map(|floor| floor.min(position.cursor));
             position.floor = position.floor.max(floor.unwrap_or(0));
         }
@@ -260,18 +243,9 @@ impl Keeper {
             return Ok(false);
         };
         let coverage = family.coverage;
-        if coverage == Coverage::Foreign {
-            self.rebuild(id, "it was written while its service was away")?;
+        if coverage == Coverage::Barred {
+            self.rebuild(id, Cause::AWAY)?;
         }
         Ok(coverage == Coverage::Covered)
-    }
-}
-
-impl Family {
-    fn note_drift(&mut self) {
-        self.record.drifted = true;
-        if let Some(pass) = &mut self.record.pass {
-            pass.clears_drift = false;
-        }
     }
 }

@@ -10,8 +10,9 @@ use super::family::{Coverage, Family};
 use super::follow::Following;
 use super::pending::{Pending, Touch};
 use super::reconcile::Reconciling;
-use crate::database::Snapshot;
+use crate::database::{FamilyRef, Snapshot};
 use crate::error::Trouble;
+use crate::files::OptionsFile;
 use crate::shared::Shared;
 use crate::state::keys::Space;
 use crate::state::{Checkpoint, Commit, Ledger};
@@ -35,6 +36,9 @@ pub(super) struct Keeper {
     /// The checkpoint as last committed.
     pub(super) stored_checkpoint: Checkpoint,
     pub(super) hasher: RowHasher,
+    pub(super) options: OptionsFile,
+    /// The warning, if the table of options lacks some of the database's.
+    pub(super) unknown_options: Option<String>,
     pub(super) families: BTreeMap<u32, Family>,
     /// Families whose records are still to be deleted.
     pub(super) dropped: Vec<Family>,
@@ -49,6 +53,8 @@ pub(super) struct Keeper {
     pub(super) repair_views: Arc<()>,
     /// Whether any writer's key is remembered for such views.
     pub(super) remembers: bool,
+    /// How many range deletes repairs have written since the last flush that they caused.
+    pub(super) repair_ranges: usize,
     /// Why the state before this one was thrown away.
     pub(super) damage: Option<String>,
     /// Whether stamps were kept here before, and are gone.
@@ -189,10 +195,27 @@ impl Keeper {
         Ok(())
     }
 
-    /// Flushes the user's memtables, after which its table files hold every write so far.
-    pub(super) fn flush_database(&self, snapshot: &Snapshot) -> bool {
+    fn references(&self) -> Vec<&FamilyRef> {
         self.families
             .values()
-            .all(|family| snapshot.database().flush(&family.reference).is_ok())
+            .map(|family| &family.reference)
+            .collect()
+    }
+
+    /// Flushes the user's memtables, after which its table files hold every write so far.
+    pub(super) fn flush_database(&self, snapshot: &Snapshot) -> Result<(), rocksdb::Error> {
+        snapshot.database().flush(&self.references())
+    }
+
+    /// Gives up the snapshot of the last cut, so that compactions drop what has been deleted since.
+    pub(super) fn loosen(&mut self) {
+        let covered =
+            (self.families.values()).filter(|family| family.coverage == Coverage::Covered);
+        let covered: Vec<_> = covered.map(|family| &family.reference).collect();
+        if let Some(at) = &mut self.at
+            && let Some(loosened) = at.snapshot.loosened(&covered)
+        {
+            at.snapshot = loosened;
+        }
     }
 }

@@ -8,16 +8,32 @@ use rocksync_protocol::RowHasher;
 
 use super::follow::Following;
 use super::keeper::Keeper;
+use super::logged::Stretch;
 use super::pending::Pending;
 use crate::error::Trouble;
-use crate::files::{Manifest, Sessions};
+use crate::files::{Manifest, OptionsFile, Sessions};
 use crate::history::{self, Evidence, Seal, Verdict};
+use crate::rescans::Cause;
 use crate::shared::{Mode, Shared};
 use crate::state::{Ledger, SketchLog, Stored};
 
+/// What holds the database's rows once it has closed.
+#[derive(Clone, Copy)]
+pub(super) enum Kept {
+    InTables,
+    /// Its background work had been cancelled, so it could not be flushed.
+    InTablesAndLogs,
+}
+
 impl Keeper {
     /// Opens the state and catches up. `damage` says why the last state was thrown away, if it was.
-    pub(super) fn open(shared: &Arc<Shared>, damage: Option<&str>) -> Result<Self, Trouble> {
+    pub(super) fn open(
+        shared: &Arc<Shared>,
+        damage: Option<&str>,
+        was_replaced: bool,
+    ) -> Result<Self, Trouble> {
+        let site = shared.site();
+        let options = OptionsFile::newest(&shared.path).map_err(Trouble::of_database)?;
         let ledger = Arc::new(Ledger::open(&shared.state_dir, &shared.config)?);
         let Stored {
             checkpoint,
@@ -32,6 +48,9 @@ impl Keeper {
             stored_checkpoint: checkpoint.clone(),
             checkpoint,
             hasher: RowHasher::new(&hash_key),
+            unknown_options: (options.names_unknown())
+                .map(|finding| format!("{finding}; check that none of them hides or changes rows")),
+            options,
             families: BTreeMap::new(),
             dropped: Vec::new(),
             following: Following::new(shared)?,
@@ -41,6 +60,7 @@ impl Keeper {
             journal_start: 0,
             repair_views: Arc::new(()),
             remembers: true,
+            repair_ranges: 0,
             damage: damage.map(str::to_owned),
             lost_stamps: is_new && (damage.is_some() || shared.journal.existed),
         };
@@ -50,6 +70,7 @@ impl Keeper {
         }
         keeper.change_hash_key(hash_key)?;
         keeper.forget_recent()?;
+        keeper.note_unreadable()?;
 
         let (segment, cut) = loop {
             match shared.queue.pop() {
@@ -57,20 +78,27 @@ impl Keeper {
                 None => keeper.take_cut()?,
             }
         };
-        keeper.following.stale_until = shared
+        keeper.following.stale_until = site
             .wal
             .stale_until(|| cut.snapshot.database().sequence())
             .map_err(Trouble::of_database)?;
-        let sessions = Sessions::read(&shared.path);
-        let verdict = match is_new {
-            true => Verdict::Unproven("it is new to rocksync"),
-            false => keeper.judge(cut.snapshot.rows().sequence(), &sessions)?,
+        let sessions = site.info_log.sessions();
+        let verdict = match damage {
+            Some(_) => Verdict::Unproven(Cause::STATE_DAMAGED),
+            None if is_new => Verdict::Unproven(Cause::NEW),
+            None if was_replaced => Verdict::Unproven(Cause::REPLACED),
+            None => keeper.judge(cut.snapshot.rows().sequence(), &sessions)?,
         };
+        // Only sealed files that nobody has open show that no compaction filter has run.
+        if !(matches!(verdict, Verdict::Proven) && shared.mode.works_on_demand()) {
+            for family in keeper.families.values_mut() {
+                family.record.vetted &= !family.traits.has_filter;
+            }
+        }
         let position = &mut keeper.checkpoint.position;
-        position.seal = if let Mode::ReadOnly { found, .. } = shared.mode {
-            Some(found)
-        } else {
-            None
+        position.seal = match &shared.mode {
+            Mode::ReadOnly(closed) => Some(closed.seal()),
+            _ => None,
         };
         position.from_outside = matches!(shared.mode, Mode::Secondary(_));
         position.changing_files = shared.is_changing_files();
@@ -83,11 +111,11 @@ impl Keeper {
                     keeper.following.floor_once_checked = position.cursor;
                 }
             }
-            Verdict::Unproven(reason) => {
-                keeper.following.doubt = Some(damage.unwrap_or(reason).to_owned());
+            Verdict::Unproven(cause) => {
+                keeper.following.doubt = Some(cause);
                 keeper.refresh_families(&cut.snapshot)?;
                 let is_settled = shared.mode.works_on_demand()
-                    || (shared.mode.is_embedded() && keeper.flush_database(&cut.snapshot));
+                    || (shared.mode.is_embedded() && keeper.flush_database(&cut.snapshot).is_ok());
                 keeper.checkpoint.position.floor = if is_settled {
                     cut.snapshot.rows().sequence()
                 } else {
@@ -95,7 +123,9 @@ impl Keeper {
                 };
             }
         }
-        keeper.checkpoint.position.session = sessions.current;
+        // A repair starts no session, so until its files are sealed, none vouches for them.
+        let is_repaired = matches!(shared.mode, Mode::Writable { .. });
+        keeper.checkpoint.position.session = sessions.current.filter(|_| !is_repaired);
         keeper.fold(segment, cut)?;
         keeper.commit()?;
         keeper.lost_stamps = false;
@@ -103,14 +133,15 @@ impl Keeper {
     }
 
     fn judge(&self, sequence: u64, sessions: &Sessions) -> Result<Verdict, Trouble> {
-        let found_closed = match self.shared.mode {
-            Mode::ReadOnly { found, .. } | Mode::Writable { found, .. } => Some(found),
+        let found_closed = match &self.shared.mode {
+            Mode::ReadOnly(closed) => Some(closed.seal()),
+            Mode::Writable { found, .. } => Some(*found),
             _ => None,
         };
         let evidence = Evidence {
             sequence,
             sessions,
-            wal: &self.shared.wal,
+            site: &self.shared.site(),
             found_closed,
         };
         Manifest::open(&self.shared.path)
@@ -120,29 +151,76 @@ impl Keeper {
             .map_err(Trouble::of_database)
     }
 
-    /// Catches up for the last time, and says whether the table files now hold all that the ledger does.
-    pub(super) fn prepare_seal(&mut self) -> Result<bool, Trouble> {
-        if matches!(self.shared.mode, Mode::ReadOnly { .. } | Mode::Secondary(_)) {
-            return Ok(false);
+    /// Catches up for the last time. Says where the rows will be, if the state is to be sealed once the database has closed.
+    pub(super) fn prepare_seal(&mut self) -> Result<Option<Kept>, Trouble> {
+        self.note_unreadable()?;
+        if matches!(self.shared.mode, Mode::ReadOnly(_) | Mode::Secondary(_)) {
+            return Ok(None);
         }
         self.catch_up()?;
         self.commit()?;
-        Ok(self
-            .at
-            .as_ref()
-            .is_some_and(|at| self.flush_database(&at.snapshot)))
+        if let Mode::Writable { database, .. } = &self.shared.mode {
+            let position = &mut self.checkpoint.position;
+            position.seal = database
+                .get()
+                .map(|database| database.settle())
+                .transpose()?;
+            position.session = self.shared.site().info_log.session();
+            position.floor = position.cursor;
+            return self.commit().map(|_| None);
+        }
+        // Cancelling flushes the writes that were made without the WAL, unless it is told not to.
+        let cancelling_flushes = || {
+            OptionsFile::newest(&self.shared.path)
+                .is_ok_and(|file| !file.database.is_on("avoid_flush_during_shutdown"))
+        };
+        Ok(
+            match self.at.as_ref().map(|at| self.flush_database(&at.snapshot)) {
+                Some(Ok(())) => Some(Kept::InTables),
+                Some(Err(error))
+                    if error.kind() == rocksdb::ErrorKind::ShutdownInProgress
+                        && cancelling_flushes() =>
+                {
+                    Some(Kept::InTablesAndLogs)
+                }
+                _ => None,
+            },
+        )
     }
 
-    /// Records the table files, once the database has closed and no compaction can change them.
-    pub(super) fn seal(mut self) -> Result<(), Trouble> {
+    /// Records the files, once the database has closed and no compaction can change them.
+    pub(super) fn seal(mut self, kept: Kept) -> Result<(), Trouble> {
+        let cursor = self.checkpoint.position.cursor;
         self.following.poll()?;
-        self.absorb_changes(self.checkpoint.position.cursor)?;
-        let position = &mut self.checkpoint.position;
-        position.seal = Some(Seal {
-            tables: self.following.manifest.tables,
-            logs: None,
-        });
-        position.floor = position.cursor;
+        self.absorb_changes(cursor, None)?;
+        let manifest = &self.following.manifest;
+        let wal = &self.shared.site().wal;
+        let unflushed = Stretch {
+            after: 0,
+            first: manifest.last_sequence + 1,
+            last: cursor,
+        };
+        let seal = match kept {
+            Kept::InTables => Seal {
+                tables: manifest.tables,
+                logs: None,
+            },
+            _ if unflushed.first > cursor
+                || unflushed.read(
+                    |after, visit| wal.read_after(None, after, visit),
+                    |_, _, _| Ok(true),
+                )? =>
+            {
+                Seal::of_closed(manifest, wal).map_err(Trouble::of_database)?
+            }
+            _ => {
+                return Err(Trouble::Passing(
+                    "the WAL lacks some of the last writes".into(),
+                ));
+            }
+        };
+        self.checkpoint.position.seal = Some(seal);
+        self.checkpoint.position.floor = cursor;
         self.commit().map(drop)
     }
 }

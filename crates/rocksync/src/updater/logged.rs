@@ -1,5 +1,6 @@
 //! The WAL and the stamp journal as sources of keys: for writes that passed the hook, or that a crash took from the queue.
 
+use std::ops::ControlFlow::{Break, Continue};
 use std::sync::Arc;
 
 use super::family::{Coverage, Family};
@@ -7,9 +8,10 @@ use super::keeper::Keeper;
 use super::pending::{Pending, Touch};
 use super::stamping::Stamping;
 use crate::batch::{self, Effect, Records};
-use crate::database::{Database, Snapshot};
+use crate::database::{BatchVisitor, Snapshot};
 use crate::error::Trouble;
-use crate::hook::explains;
+use crate::hook::{Note, explains};
+use crate::rescans::Cause;
 use crate::shared::{Cut, Mode};
 
 /// A stretch of the WAL, as the sequence numbers that it must hold without a gap.
@@ -25,32 +27,29 @@ impl Stretch {
     /// Says whether the whole stretch was there.
     pub(super) fn read(
         &self,
-        database: &dyn Database,
+        read_log: impl Fn(u64, BatchVisitor<'_>),
         mut visit: impl FnMut(u64, u64, &[u8]) -> Result<bool, Trouble>,
     ) -> Result<bool, Trouble> {
         let mut next = self.after + 1;
         // An iterator ends when the log is rotated, and its errors look like the end too.
         while next <= self.last {
             let resumed_at = next;
-            for (start, batch) in database
-                .log_after(next - 1)
-                .into_iter()
-                .flatten()
-                .map_while(Result::ok)
-            {
-                let (count, records) = batch::split(batch.data());
-                if start < next || start > next.max(self.first) {
-                    return Ok(false);
+            let mut is_whole = Ok(true);
+            read_log(next - 1, &mut |batch| {
+                let (count, records) = batch::split(batch);
+                is_whole = match batch::start(batch) {
+                    Some(start) if (next..=next.max(self.first)).contains(&start) => {
+                        next = start + u64::from(count);
+                        visit(start, next - 1, records)
+                    }
+                    _ => Ok(false),
+                };
+                match is_whole {
+                    Ok(true) if next <= self.last => Continue(()),
+                    _ => Break(()),
                 }
-                next = start + u64::from(count);
-                if !visit(start, next - 1, records)? {
-                    return Ok(false);
-                }
-                if next > self.last {
-                    break;
-                }
-            }
-            if next == resumed_at {
+            });
+            if !is_whole? || next == resumed_at {
                 return Ok(false);
             }
         }
@@ -81,28 +80,37 @@ impl Keeper {
             first: after + 1,
             last,
         }
-        .read(snapshot.database(), |start, end, records| {
-            // With pipelined writes a snapshot can fall inside a logged batch, which is then read again.
-            straddling = (end > last).then(|| start - 1);
-            let mut records = Records::new(if end > cursor { records } else { &[] });
-            for record in &mut records {
-                let Ok(record) = record else { return Ok(false) };
-                match record.effect {
-                    _ if !self.takes_writes(record.family)? => {}
-                    // A secondary has moved on, and cannot say what the range held.
-                    Effect::DeleteUntil(_) if matches!(self.shared.mode, Mode::Secondary(_)) => {
-                        self.rebuild(record.family, "a range was deleted")?;
+        .read(
+            |after, visit| snapshot.database().read_log(after, visit),
+            |start, end, records| {
+                // With pipelined writes a snapshot can fall inside a logged batch, which is then read again.
+                straddling = (end > last).then(|| start - 1);
+                let mut records = Records::new(if end > cursor { records } else { &[] });
+                for record in &mut records {
+                    let Ok(record) = record else { return Ok(false) };
+                    match record.effect {
+                        _ if !self.takes_writes(record.family)? => {}
+                        Effect::WideColumns => self.rebuild(record.family, Cause::WIDE_COLUMNS)?,
+                        Effect::DeleteUntil(_) if self.is_one_row(record) => {
+                            self.touch(record.family, record.key, Touch::unread(stamping, true));
+                        }
+                        // A secondary has moved on, and cannot say what the range held.
+                        Effect::DeleteUntil(_)
+                            if matches!(self.shared.mode, Mode::Secondary(_)) =>
+                        {
+                            self.rebuild(record.family, Cause::RANGE)?;
+                        }
+                        Effect::DeleteUntil(until) => {
+                            self.touch_range(record, until, stamping, snapshot)?
+                        }
+                        // The WAL's values are not used: a TTL database logs them with a suffix that reads do not show.
+                        _ => self.touch(record.family, record.key, Touch::unread(stamping, true)),
                     }
-                    Effect::DeleteUntil(until) => {
-                        self.touch_range(record, until, stamping, snapshot)?
-                    }
-                    // The WAL's values are not used: a TTL database logs them with a suffix that reads do not show.
-                    _ => self.touch(record.family, record.key, Touch::unread(stamping, true)),
+                    self.commit_if_full(snapshot)?;
                 }
-                self.commit_if_full(snapshot)?;
-            }
-            Ok(!records.two_phase)
-        })?;
+                Ok(!records.two_phase)
+            },
+        )?;
         if is_whole {
             self.following.log_resumes_after = straddling;
             self.reach(snapshot);
@@ -112,6 +120,11 @@ impl Keeper {
         Ok(is_whole)
     }
 
+    fn is_one_row(&self, range: batch::Record<'_>) -> bool {
+        let family = self.families.get(&range.family);
+        range.is_range_of_one() && family.is_some_and(|family| family.traits.is_bytewise)
+    }
+
     /// Gives each journalled write's stamp to its row, where the row is as that write left it.
     pub(super) fn replay_journal(&mut self, cut: &Cut) -> Result<(), Trouble> {
         if !self.keeps_stamps() {
@@ -119,23 +132,31 @@ impl Keeper {
         }
         let (shared, snapshot) = (Arc::clone(&self.shared), &cut.snapshot);
         let now = shared.clock.tick();
-        shared.journal.replay(cut.journal_end, |origin, record| {
-            let is_stamped = self
-                .families
-                .get(&record.family)
-                .is_some_and(|family| family.record.stamped);
-            if !is_stamped || !self.takes_writes(record.family)? {
-                return Ok(());
-            }
-            let stamping = match record.effect {
-                Effect::DeleteUntil(_) => return Ok(()),
-                // Nothing shows that a merge was applied, except that its row has changed.
-                Effect::Opaque => Stamping::IfChanged(origin.version),
-                _ => Stamping::of(Some(origin), now),
-            };
-            self.touch_if_explained(record, stamping, snapshot)?;
-            self.commit_if_full(snapshot)
-        })?;
+        shared.journal.replay(
+            cut.journal_end,
+            |Note {
+                 origin,
+                 is_in_doubt,
+             },
+             record| {
+                let is_stamped = self
+                    .families
+                    .get(&record.family)
+                    .is_some_and(|family| family.record.stamped);
+                if !is_stamped || !self.takes_writes(record.family)? {
+                    return Ok(());
+                }
+                let stamping = match record.effect {
+                    Effect::DeleteUntil(_) => return Ok(()),
+                    // Nothing shows that a merge was applied, except that its row has changed.
+                    Effect::Opaque => Stamping::IfChanged(origin.version),
+                    _ if is_in_doubt => Stamping::IfChanged(origin.version),
+                    _ => Stamping::of(Some(origin), now),
+                };
+                self.touch_if_explained(record, stamping, snapshot)?;
+                self.commit_if_full(snapshot)
+            },
+        )?;
         if self.pending.len > 0 {
             self.commit_at(snapshot)?;
         }
@@ -168,10 +189,13 @@ impl Keeper {
 
     /// Removes the journal's files below `end`, unless they may hold stamps that only a family's own service can place.
     pub(super) fn retire_journal(&mut self, end: u64) {
-        let is_foreign =
-            |family: &Family| family.coverage == Coverage::Foreign && family.record.stamped;
+        let is_barred = |family: &Family| {
+            family.coverage == Coverage::Barred
+                && family.record.stamped
+                && !self.shared.mode.is_embedded()
+        };
         if std::mem::replace(&mut self.journal_start, end) != end
-            && !self.families.values().any(is_foreign)
+            && !self.families.values().any(is_barred)
         {
             self.shared.journal.retire(end);
         }

@@ -5,6 +5,7 @@
 
 mod coverage;
 mod family;
+mod file_changes;
 mod follow;
 mod keeper;
 mod lifecycle;
@@ -28,6 +29,7 @@ use crossbeam::channel::Receiver;
 use rocksync_protocol::{Error, FamilyStatus, Readiness};
 
 use self::keeper::Keeper;
+use self::lifecycle::Kept;
 pub(crate) use self::repair::RepairJob;
 use self::requests::Waiting;
 pub(crate) use self::requests::{Command, Reply, Request};
@@ -55,9 +57,13 @@ pub(crate) struct Updater {
     waiting: Vec<Waiting>,
     /// Why the state on disk must be thrown away.
     damage: Option<String>,
+    /// Whether another database has taken the place of the one that the state describes.
+    was_replaced: bool,
     /// What went wrong last, and how long to wait before trying again.
     trouble: Option<(String, Duration)>,
     next_turn: Instant,
+    /// Set once the state is ready to be sealed.
+    kept: Option<Kept>,
 }
 
 impl Updater {
@@ -70,8 +76,10 @@ impl Updater {
             schedule,
             waiting: Vec::new(),
             damage: None,
+            was_replaced: false,
             trouble: None,
             next_turn,
+            kept: None,
         }
     }
 
@@ -141,9 +149,12 @@ impl Updater {
                 if self.damage.is_some() {
                     Ledger::destroy(&self.shared.state_dir)?;
                 }
-                self.shared.check_options()?;
-                let keeper = Keeper::open(&self.shared, self.damage.as_deref())?;
+                self.was_replaced |= !self.shared.site().stands();
+                self.shared.revisit_site()?;
+                let keeper = Keeper::open(&self.shared, self.damage.as_deref(), self.was_replaced)?;
+                self.shared.hand_over_state();
                 self.damage = None;
+                self.was_replaced = false;
                 keeper
             }
         };
@@ -158,7 +169,9 @@ impl Updater {
             self.next_turn =
                 Instant::now() + (self.shared.config.linger / TURNS_IN_A_LINGER).min(LONGEST_WAIT);
             self.open()?.catch_up()?;
+            self.shared.hand_over_state();
         }
+        self.open()?.note_unreadable()?;
         self.serve()?;
         if let Some(job) = self.next_job().filter(|job| job.starts <= Instant::now()) {
             self.publish();
@@ -166,6 +179,14 @@ impl Updater {
                 .as_mut()
                 .map_or(Ok(()), |keeper| self.schedule.run(keeper, job))?;
             self.serve()?;
+        }
+        if let Some(keeper) = self
+            .keeper
+            .as_mut()
+            .filter(|keeper| !keeper.is_rebuilding())
+            && self.waiting.is_empty()
+        {
+            keeper.loosen();
         }
         // Trouble in a rebuild comes back with its next slice, so it is over only when none is left.
         if self
@@ -219,8 +240,13 @@ impl Updater {
                 .waiting
                 .iter()
                 .any(|waiting| matches!(waiting.request, Request::Repair { .. }));
-            let may_pass_at_once = matches!(trouble, Trouble::Damaged(_) | Trouble::Reopened)
-                && attempt <= IMMEDIATE_RETRIES
+            let may_pass_at_once = matches!(
+                trouble,
+                Trouble::Damaged(_)
+                    | Trouble::Reopened
+                    | Trouble::Replaced
+                    | Trouble::Family { .. }
+            ) && attempt <= IMMEDIATE_RETRIES
                 && !is_repairing;
             let cause = trouble.to_string();
             self.give_up(trouble);
@@ -232,9 +258,14 @@ impl Updater {
 
     /// Closes the state, to be opened again from disk.
     fn give_up(&mut self, trouble: Trouble) {
-        if let Trouble::Damaged(_) = trouble {
-            tracing::warn!("{trouble}, so it is built again");
-            self.damage = Some(trouble.to_string());
+        match trouble {
+            Trouble::Damaged(_) => {
+                tracing::warn!("{trouble}, so it is built again");
+                self.damage = Some(trouble.to_string());
+            }
+            Trouble::Family { id, .. } => drop(self.shared.unreadable.lock().insert(id)),
+            Trouble::Replaced => self.was_replaced = true,
+            _ => {}
         }
         self.shared.revoke_views();
         self.keeper = None;
@@ -282,7 +313,7 @@ impl Updater {
             ),
         };
         self.shared.publish(published);
-        publish::record_metrics(&self.shared.status());
+        self.shared.gauges.show(&self.shared.status());
     }
 
     fn degraded_status(&self, cause: &str) -> Published {
@@ -293,9 +324,9 @@ impl Updater {
             .unwrap_or_default();
         if published.families.is_empty() {
             let names = Manifest::read(&self.shared.path)
-                .map(|manifest| manifest.families)
+                .map(|manifest| Vec::from_iter(manifest.family_names().cloned()))
                 .unwrap_or_default();
-            published.families.extend(names.into_values().map(|name| {
+            published.families.extend(names.into_iter().map(|name| {
                 let mut status = FamilyStatus::default();
                 status.name = name;
                 status
@@ -312,15 +343,14 @@ impl Updater {
     }
 
     /// Catches up and lets go of the database, so that its owner can change or close it.
-    /// With `to_seal`, says whether the state may be sealed once the database has closed.
-    pub(crate) fn release_database(&mut self, to_seal: bool) -> bool {
-        let may_seal = std::cell::Cell::new(false);
+    /// With `to_seal`, prepares for [`Self::into_sealer`].
+    pub(crate) fn release_database(&mut self, to_seal: bool) {
         if self.trouble.is_none() {
             self.guarded(|updater| match to_seal {
                 true => updater
                     .open()?
                     .prepare_seal()
-                    .map(|is_ready| may_seal.set(is_ready)),
+                    .map(|kept| updater.kept = kept),
                 false => updater
                     .open()
                     .and_then(|keeper| keeper.catch_up().and_then(|()| keeper.commit()))
@@ -331,14 +361,13 @@ impl Updater {
         if let Some(keeper) = &mut self.keeper {
             keeper.at = None;
         }
-        may_seal.get()
     }
 
     /// Ends every request that is waiting, and gives what seals the state.
     pub(crate) fn into_sealer(self) -> Box<dyn FnOnce() + Send + Sync> {
-        let keeper = self.keeper;
+        let keeper = self.keeper.zip(self.kept);
         Box::new(move || {
-            if let Some(Err(trouble)) = keeper.map(Keeper::seal) {
+            if let Some(Err(trouble)) = keeper.map(|(keeper, kept)| keeper.seal(kept)) {
                 tracing::warn!(
                     "the state was not sealed, so the next run may rebuild it: {trouble}"
                 );

@@ -39,11 +39,8 @@ impl Keeper {
         for family in asked {
             let (name, record) = (&family.record.name, &family.record);
             match (family.coverage, family.readiness(), &family.sketch) {
-                (Coverage::Foreign, ..) => {
-                    return Err(Error::Store(format!(
-                        "family {name:?} is kept under its service's own rules ({}); use the service's URL, or name another state directory",
-                        record.rules
-                    )));
+                (Coverage::Barred, ..) if !family.config.left_out => {
+                    return Err(Error::Store(family.bar()));
                 }
                 (Coverage::Covered, Readiness::Building(reason), _) => {
                     return Err(Error::NotReady(format!(
@@ -75,6 +72,7 @@ impl Keeper {
                 _ => left_out.push(name.clone()),
             }
         }
+        at.snapshot.rows().settle()?;
         let pins = Pins {
             ledger: LedgerSnapshot::take(Arc::clone(&self.ledger)),
             snapshot: Arc::clone(&at.snapshot),
@@ -94,6 +92,8 @@ impl Keeper {
 
     pub(super) fn serve_hold(&mut self, hold: Hold) -> Result<(), Trouble> {
         self.commit()?;
+        self.note_unreadable()?;
+        self.vet(|_| true)?;
         let started = Instant::now();
         while started.elapsed() < HOLD_PATIENCE
             && let Some(family) = self.families.values().find(|family| family.is_rebuilding())
@@ -111,7 +111,7 @@ impl Keeper {
         for family in self
             .families
             .values()
-            .filter(|family| family.coverage != Coverage::LeftOut)
+            .filter(|family| family.coverage != Coverage::LeftOut && !family.config.left_out)
         {
             let layout = family
                 .sketch
@@ -138,9 +138,11 @@ impl Keeper {
                 format!("the state was built again because {damage}; check its disk")
             }),
         );
+        warnings.extend(shared.rescans.warnings());
+        warnings.extend(self.unknown_options.clone());
         let needs_logs =
             matches!(shared.mode, Mode::Follow | Mode::Secondary(_)) || shared.had_log_gap();
-        if needs_logs && !shared.keeps_logs {
+        if needs_logs && !self.options.keeps_logs() {
             warnings.push(
                 "the database deletes its logs at each flush, so a write that the hook does not see can cost a rescan; \
                  set wal_ttl_seconds or wal_size_limit_mb in its program"
@@ -168,18 +170,5 @@ impl Keeper {
             ));
         }
         warnings
-    }
-}
-
-pub(super) fn record_metrics(status: &rocksync_protocol::Status) {
-    metrics::gauge!("rocksync_lag_writes").set(status.lag as f64);
-    metrics::gauge!("rocksync_queue_bytes").set(status.queue_bytes as f64);
-    for family in &status.families {
-        let label = [("family", family.name.clone())];
-        metrics::gauge!("rocksync_ready", &label)
-            .set(u8::from(family.readiness == Readiness::Ready));
-        metrics::gauge!("rocksync_degraded", &label)
-            .set(u8::from(matches!(family.readiness, Readiness::Degraded(_))));
-        metrics::gauge!("rocksync_rows", &label).set(family.digest.rows as f64);
     }
 }

@@ -14,6 +14,7 @@ use crate::batch::{Effect, Record, Records};
 use crate::database::Snapshot;
 use crate::error::Trouble;
 use crate::hook::Segment;
+use crate::rescans::Cause;
 
 /// A deleted range of up to this many rows never costs a rebuild.
 const MIN_RANGE_ALLOWANCE: u64 = 250_000;
@@ -43,6 +44,7 @@ impl Keeper {
     ) -> Result<(), Trouble> {
         let (now, first_turn) = (self.shared.clock.tick(), self.pending.turns);
         let (mut ranges, mut uncovered, mut is_readable) = (Vec::new(), BTreeSet::new(), true);
+        let mut with_columns = BTreeSet::new();
         let mut inside_until = 0;
         // Nothing is committed in this loop, since a race can be told only while both writes are pending.
         for (turn, write) in (0..).zip(&segment.writes) {
@@ -75,12 +77,18 @@ impl Keeper {
                         });
                         continue;
                     }
+                    Effect::WideColumns => {
+                        with_columns.insert(record.family);
+                        continue;
+                    }
                     // A write that failed may still have been applied.
                     _ if write.note.is_none() => touch,
                     Effect::Put(value) => {
                         touch.seen(&family.config, &self.hasher, record.key, Some(value))
                     }
-                    Effect::Delete => touch.seen(&family.config, &self.hasher, record.key, None),
+                    Effect::Delete | Effect::SingleDelete => {
+                        touch.seen(&family.config, &self.hasher, record.key, None)
+                    }
                     Effect::Opaque => touch,
                 };
                 self.pending.touch(&self.hasher, family, record.key, touch);
@@ -91,8 +99,10 @@ impl Keeper {
         uncovered
             .into_iter()
             .try_for_each(|family| self.takes_writes(family).map(drop))?;
+        (with_columns.into_iter())
+            .try_for_each(|family| self.rebuild(family, Cause::WIDE_COLUMNS))?;
         if !is_readable {
-            self.rebuild_all("a write held a record of an unknown kind")?;
+            self.rebuild_all(Cause::UNKNOWN_RECORD)?;
         }
         for range in &ranges {
             self.touch_range(range.record, range.until, range.stamping, snapshot)?;
@@ -138,10 +148,7 @@ impl Keeper {
     ) -> Result<(), Trouble> {
         let is_watched = self.has_repair_views();
         let (Some(at), Some(family)) = (&self.at, self.families.get_mut(&record.family)) else {
-            return self.rebuild(
-                record.family,
-                "a range was deleted just before the program stopped",
-            );
+            return self.rebuild(record.family, Cause::RANGE);
         };
         if is_watched {
             let (low, high) = (record.key.min(until), record.key.max(until));
@@ -165,19 +172,17 @@ impl Keeper {
         let (before, family) = (Arc::clone(&at.snapshot), family.reference.clone());
         let mut next = Some(record.key.to_vec());
         while let Some(from) = next.take() {
-            before
-                .rows()
-                .scan(&family, Some(&from), Some(until), &mut |key, _| {
-                    if self.pending.is_full() || allowance == 0 {
-                        next = Some(key.to_vec());
-                        return Break(());
-                    }
-                    allowance -= 1;
-                    self.touch(family.id, key, Touch::unread(stamping, true));
-                    Continue(())
-                })?;
+            before.rows().keys(&family, &from, until, &mut |key| {
+                if self.pending.is_full() || allowance == 0 {
+                    next = Some(key.to_vec());
+                    return Break(());
+                }
+                allowance -= 1;
+                self.touch(family.id, key, Touch::unread(stamping, true));
+                Continue(())
+            })?;
             if allowance == 0 {
-                return self.rebuild(family.id, "a large range was deleted");
+                return self.rebuild(family.id, Cause::LARGE_RANGE);
             }
             self.commit_if_full(snapshot)?;
         }

@@ -1,6 +1,6 @@
 //! Compare-and-set: a repair is written only if its row is as the view had it, and has not been written since.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use rocksync_protocol::{Error, Outcome, Readiness, RowRepair, Version};
@@ -11,15 +11,17 @@ use super::keeper::Keeper;
 use super::reconcile::LOOKUP_BATCH;
 use super::stamping::time;
 use crate::batch::{Effect, Record, Records};
-use crate::database::{Reader, Snapshot};
+use crate::database::{Database, Erase, Reader, RowWrite, Snapshot};
 use crate::error::Trouble;
-use crate::hook::{self, Closed, Origin};
+use crate::hook::{Closed, Origin};
 use crate::state::Known;
 use crate::state::keys::Space;
 
 /// Writers wait while a run of repairs is written, so runs are short.
 const RUN_ROWS: usize = 256;
 const RUN_BYTES: usize = 1 << 20;
+/// After each range delete, the next read goes through all those in the memtable again. So at this many it is flushed.
+const RANGES_IN_A_MEMTABLE: usize = 4096;
 
 pub(crate) struct RepairJob {
     pub(crate) family: u32,
@@ -57,7 +59,17 @@ impl Keeper {
         };
         let snapshot = Arc::clone(&at.snapshot);
 
+        if let Some(refusal) = &family.traits.repair_refusal {
+            return Ok(Ok(vec![
+                Outcome::Failed(refusal.to_string());
+                job.repairs.len()
+            ]));
+        }
+        let noted = self.shared.single_deletes.note_repair();
+        noted.map_err(crate::OpenError::io(&self.shared.state_dir))?;
+
         let mut outcomes = self.check_ledger(family, job)?;
+        let mut ranges = self.repair_ranges;
         let (mut run, mut bytes, mut sequence) = (Vec::new(), 0, Some(snapshot.rows().sequence()));
         let candidates: Vec<usize> = (0..outcomes.len())
             .filter(|&index| outcomes[index] == Outcome::Applied)
@@ -67,7 +79,7 @@ impl Keeper {
             bytes += job.repairs[index].key.len()
                 + job.repairs[index].value.as_ref().map_or(0, Vec::len);
             if run.len() == RUN_ROWS || bytes >= RUN_BYTES || Some(&index) == candidates.last() {
-                self.write_run(
+                ranges += self.write_run(
                     family,
                     job,
                     std::mem::take(&mut run),
@@ -77,8 +89,18 @@ impl Keeper {
                 )?;
                 bytes = 0;
             }
+            if ranges >= RANGES_IN_A_MEMTABLE {
+                ranges = 0;
+                // If it fails, reads are only slower.
+                let _ = snapshot.database().flush(&[&family.reference]);
+            }
         }
-
+        self.repair_ranges = ranges;
+        // A stopped database is read as it is now, so the next view must not be of an earlier cut.
+        if self.shared.mode.works_on_demand() {
+            self.catch_up()?;
+            self.commit()?;
+        }
         Ok(Ok(outcomes))
     }
 
@@ -163,6 +185,7 @@ impl Keeper {
 
     /// Writes a run of repairs with every writer kept out, except those whose rows were written after `snapshot`.
     /// `since` is the snapshot's sequence number, until a write is found that the queue does not hold.
+    /// Gives how many range deletes that took.
     fn write_run(
         &self,
         family: &Family,
@@ -171,14 +194,15 @@ impl Keeper {
         snapshot: &Snapshot,
         since: &mut Option<u64>,
         outcomes: &mut [Outcome],
-    ) -> Result<(), Trouble> {
+    ) -> Result<usize, Trouble> {
         let (shared, database) = (&self.shared, snapshot.database());
+        let erasures = erasures(database, family, job, &run)?;
         let mut closed = shared.queue.close();
         let queued: u64 = closed.unfolded().map(|segment| segment.sequences).sum();
         *since = since.filter(|since| since + queued == database.sequence());
         let (mut newer, has_ranges) = queued_among(&closed, job, &run);
         if since.is_none() || has_ranges {
-            newer.extend(self.changed_rows(family, job, &run, &*database.reader())?);
+            newer.extend(self.changed_rows(family, job, &run, &*database.reader()?)?);
         }
         newer
             .iter()
@@ -193,20 +217,33 @@ impl Keeper {
                     .iter()
                     .zip(&rows)
                     .map(|(origin, row)| (*origin, std::iter::once(record(job, row)))),
+                false,
             );
         }
-        for (position, outcome) in database
-            .write_rows(&family.reference, &rows)
+        let write = |index: &usize| RowWrite {
+            key: &job.repairs[*index].key,
+            value: job.repairs[*index].value.as_deref(),
+            erase: erasures.get(index).copied().unwrap_or(Erase::Plainly),
+        };
+        let writes: Vec<RowWrite<'_>> = run.iter().map(write).collect();
+        for (position, written) in database
+            .write_rows(&family.reference, &writes)
             .into_iter()
             .enumerate()
         {
-            let note = (outcome == Outcome::Applied).then_some(origins[position]);
-            closed.push(note, |out| {
-                hook::queued(record(job, rows[position])).push_to(out)
+            let note = (written.outcome == Outcome::Applied).then_some(origins[position]);
+            if note.is_none() && family.record.stamped {
+                shared.journal.settle(origins[position], false);
+            }
+            closed.push(written.sequences, note, |out| {
+                record(job, rows[position]).push_to(out)
             });
-            outcomes[run[position]] = outcome;
+            outcomes[run[position]] = written.outcome;
         }
-        Ok(())
+        Ok(writes
+            .iter()
+            .filter(|row| row.erase == Erase::Range)
+            .count())
     }
 
     fn origin_of(&self, row: &RowRepair) -> Origin {
@@ -219,6 +256,32 @@ impl Keeper {
             by_repair: true,
         }
     }
+}
+
+/// How those of `run` that delete or replace a row must erase it, by their index.
+fn erasures(
+    database: &dyn Database,
+    family: &Family,
+    job: &RepairJob,
+    run: &[usize],
+) -> Result<HashMap<usize, Erase>, Trouble> {
+    if !(family.config.may_single_delete && family.traits.has_plain_history) {
+        return Ok(HashMap::new());
+    }
+    let erases = |index: &usize| {
+        job.repairs[*index].value.is_none() || job.expected[*index].fingerprint.is_some()
+    };
+    let indexes: Vec<usize> = run.iter().copied().filter(erases).collect();
+    let keys: Vec<&[u8]> = indexes
+        .iter()
+        .map(|&index| &job.repairs[index].key[..])
+        .collect();
+    let erasures = indexes
+        .into_iter()
+        .zip(database.erasures(&family.reference, &keys)?);
+    Ok(erasures
+        .filter(|(_, erase)| *erase != Erase::Range || family.traits.is_bytewise)
+        .collect())
 }
 
 fn record<'a>(job: &RepairJob, row: &'a RowRepair) -> Record<'a> {

@@ -11,6 +11,7 @@ use super::keeper::Keeper;
 use super::publish::asks_for;
 use crate::Layout;
 use crate::error::Trouble;
+use crate::rescans::Cause;
 use crate::state::Pass;
 use crate::view::View;
 
@@ -35,7 +36,7 @@ pub(crate) enum Request {
         job: RepairJob,
         reply: Reply<Vec<Outcome>>,
     },
-    /// Records whether table files are being changed by hand, and rebuilds the family whose files were.
+    /// Catches up, records whether table files are being changed by hand, and rebuilds the family whose files were.
     FilesChange {
         changed: Option<u32>,
         reply: Reply<()>,
@@ -101,6 +102,9 @@ impl Keeper {
                 deadline,
                 reply,
             } => {
+                if is_current && !std::mem::replace(&mut waiting.begun, true) {
+                    self.vet(|name| asks_for(request, name))?;
+                }
                 let behind = || {
                     Error::NotReady(
                         "a rebuild must finish before newer writes are folded in; try again later"
@@ -124,9 +128,7 @@ impl Keeper {
                 // Values in hand from before the change must not reach the new ledger.
                 self.catch_up()?;
                 self.commit()?;
-                changed.map_or(Ok(()), |family| {
-                    self.rebuild(family, "its table files were changed by hand")
-                })?;
+                changed.map_or(Ok(()), |family| self.rebuild(family, Cause::BY_HAND))?;
                 self.checkpoint.position.changing_files = self.shared.is_changing_files();
                 self.commit()?;
                 drop(reply.send(Ok(())));

@@ -122,7 +122,9 @@ fn due(keeper: &Keeper, family: &Family) -> Option<Work> {
     {
         Some(Work::Rebuild)
     } else {
-        (family.record.pass.is_some() || family.record.drifted || scrub_is_due)
+        let mut removals = keeper.following.removals.iter();
+        let awaits_removal = removals.any(|removal| removal.family == family.reference.id);
+        (!awaits_removal && (family.record.pass.is_some() || family.record.drifted || scrub_is_due))
             .then_some(Work::Scrub)
     }
 }

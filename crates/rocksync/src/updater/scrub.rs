@@ -15,6 +15,7 @@ use super::pending::{Pending, Touch};
 use super::stamping::Stamping;
 use crate::database::Snapshot;
 use crate::error::Trouble;
+use crate::rescans::Cause;
 use crate::state::{Known, Pass, Step};
 
 const LAST_HASH: KeyHash = KeyHash(u32::MAX);
@@ -60,6 +61,7 @@ impl Keeper {
     /// Reads about `budget` bytes more of a family's pass, and gives how many it read.
     ///
     /// A bad block in the user's database stops only this family's pass, which is tried again later.
+    /// Until it has passed, the family gives no answer, in this run or another.
     pub(super) fn run_slice(&mut self, id: u32, budget: u64) -> Result<u64, Trouble> {
         // Pending writes go first, or the scan would take their rows for drift.
         self.commit()?;
@@ -68,7 +70,7 @@ impl Keeper {
             return outcome;
         };
         match outcome {
-            Err(trouble @ Trouble::Unreadable(_)) => {
+            Err(trouble @ Trouble::Family { .. }) => {
                 if family
                     .unreadable
                     .replace((trouble.to_string(), Instant::now()))
@@ -77,7 +79,10 @@ impl Keeper {
                     tracing::error!(family = family.record.name, "{trouble}");
                 }
                 family.urgent = false;
-                Ok(0)
+                let pass = family.record.pass.get_or_insert_with(Pass::scrub);
+                pass.rebuild
+                    .get_or_insert_with(|| Cause::UNREADABLE.text.into());
+                self.commit().map(|_| 0)
             }
             outcome => {
                 family.unreadable = None;
@@ -153,7 +158,7 @@ impl Keeper {
         self.shared
             .rows_scanned
             .fetch_add(slice.found.len as u64, Relaxed);
-        metrics::counter!("rocksync_rows_scanned_total").increment(slice.found.len as u64);
+        self.shared.gauges.scanned(slice.found.len as u64);
 
         let (is_scrub, is_done) = (pass.rebuild.is_none(), next.is_none());
         if let Some(family) = self.families.get_mut(&id) {
@@ -166,7 +171,7 @@ impl Keeper {
             family.only_scanned &= !is_done;
             if is_scrub && changed > 0 {
                 family.mended += changed;
-                metrics::counter!("rocksync_rows_mended_total", "family" => family.record.name.clone()).increment(changed);
+                self.shared.gauges.mended(&family.record.name, changed);
                 tracing::info!(
                     rows = changed,
                     "the scrub found rows that changed with no write"
@@ -187,7 +192,7 @@ impl Keeper {
         let mut next = None;
         snapshot
             .rows()
-            .scan(&family.reference, from, None, &mut |key, value| {
+            .scan(&family.reference, from, &mut |key, value| {
                 if slice.is_full() {
                     next = Some(key.to_vec());
                     return Break(());

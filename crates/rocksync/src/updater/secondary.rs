@@ -8,11 +8,28 @@ use super::logged::Stretch;
 use crate::database::{Database, Snapshot};
 use crate::directory::Secondary;
 use crate::error::Trouble;
-use crate::files::Change;
+use crate::files::{self, Change};
+use crate::rescans::Cause;
+use crate::site::Site;
 
 const ATTEMPTS: usize = 100;
 /// How far before a sequence number its batch may start.
 const BATCH_REACH: u64 = 100_000;
+
+/// Tells one run of the followed program from the next, where the MANIFEST's number does not.
+#[derive(PartialEq, Eq)]
+pub(super) struct Run(Option<String>);
+
+impl Run {
+    pub(super) fn of(site: &Site) -> Self {
+        if site.options.opens_start_a_manifest() {
+            return Self(None);
+        }
+        // Each open writes an OPTIONS file, though not only an open does.
+        let newest = || files::numbered(&site.path, "OPTIONS-", "").ok()?.pop();
+        Self((site.info_log.session()).or_else(|| newest().map(|(number, _)| number.to_string())))
+    }
+}
 
 /// Brings the secondary instance up to now.
 ///
@@ -21,16 +38,20 @@ const BATCH_REACH: u64 = 100_000;
 /// only if nothing was flushed while it opened.
 pub(super) fn advance(
     secondary: &Secondary,
+    site: &Site,
     following: &mut Following,
     mut reopen: bool,
 ) -> Result<Arc<dyn Database>, Trouble> {
     let manifest = following.manifest.number;
     let mut outcome = Err(Trouble::Reopened);
+    if !reopen {
+        secondary.retire(site, &following.manifest)?;
+    }
     for _ in 0..ATTEMPTS {
         reopen |= following.poll()?;
-        outcome = secondary.catch_up(reopen);
+        outcome = secondary.catch_up(site, &following.manifest, reopen)?;
         reopen = following.poll()?;
-        if following.manifest.number != manifest {
+        if following.manifest.number != manifest || following.run != Run::of(site) {
             return Err(Trouble::Reopened);
         }
         match outcome {
@@ -62,12 +83,15 @@ impl Keeper {
                     last: checked,
                 };
                 if stretch.after >= self.following.stale_until
-                    && stretch.read(snapshot.database(), |_, _, _| Ok(true))?
+                    && stretch.read(
+                        |after, visit| snapshot.database().read_log(after, visit),
+                        |_, _, _| Ok(true),
+                    )?
                 {
                     self.following.logged_after = Some(oldest.saturating_sub(1));
                 } else {
                     self.shared.note_log_gap();
-                    self.rebuild(family, "its program flushed rows that are not in the WAL")?;
+                    self.rebuild(family, Cause::UNLOGGED_FLUSH)?;
                 }
             }
         }

@@ -1,0 +1,212 @@
+//! An instance of RocksDB as a [`Database`].
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use rocksdb::{ErrorKind, ReadOptions, SnapshotWithThreadMode};
+
+use super::readers::{Files, Pinned, read_options};
+use super::snapshot_gate::SnapshotGate;
+use super::versions::{Versions, show_versions};
+use super::{BatchVisitor, BoxedReader, Database, Erase, FamilyRef, RowWrite, Written};
+use crate::Engine;
+use crate::batch::{self, DEFAULT_FAMILY};
+use crate::error::Trouble;
+use crate::files::WalDir;
+use crate::site::Site;
+
+pub(crate) struct Opened<E> {
+    rocks: Arc<E>,
+    nature: Nature,
+}
+
+enum Nature {
+    /// The service's own.
+    Live {
+        gate: Box<SnapshotGate>,
+        flushes_atomically: bool,
+        /// For where only a snapshot tells the sequence number, and none can be taken.
+        last_sequence: AtomicU64,
+    },
+    /// Read-only and secondary instances take no snapshots, and need none: they move only when told to.
+    Still { wal: WalDir, copies: Option<WalDir> },
+}
+
+impl<E: Engine> Opened<E> {
+    pub(crate) fn live(rocks: &Arc<E>, site: &Site) -> Arc<dyn Database> {
+        Arc::new(Self {
+            rocks: Arc::clone(rocks),
+            nature: Nature::Live {
+                gate: Box::new(SnapshotGate::new(&site.path)),
+                flushes_atomically: site.options.database.is_on("atomic_flush"),
+                last_sequence: AtomicU64::new(0),
+            },
+        })
+    }
+
+    pub(crate) fn still(rocks: &Arc<E>, site: &Site, copies: Option<WalDir>) -> Arc<dyn Database> {
+        Arc::new(Self {
+            rocks: Arc::clone(rocks),
+            nature: Nature::Still {
+                wal: site.wal.clone(),
+                copies,
+            },
+        })
+    }
+
+    fn snapshot(&self) -> Result<Option<SnapshotWithThreadMode<'_, E>>, Trouble> {
+        match &self.nature {
+            Nature::Live { gate, .. } => {
+                gate.pass(|| Some(SnapshotWithThreadMode::new(&*self.rocks)))
+            }
+            Nature::Still { .. } => Ok(None),
+        }
+    }
+}
+
+/// `Some(None)` is the default family.
+pub(super) fn handle<'a, E: Engine>(
+    rocks: &'a E,
+    family: &FamilyRef,
+) -> Option<Option<E::Family<'a>>> {
+    if family.id == DEFAULT_FAMILY {
+        return Some(None);
+    }
+    rocks
+        .family(&family.name)
+        .filter(|handle| batch::family_id(handle) == family.id)
+        .map(Some)
+}
+
+pub(super) fn versions<'a, E: Engine>(
+    rocks: &'a E,
+    family: &FamilyRef,
+    options: ReadOptions,
+) -> Option<Versions<'a, E>> {
+    let handle = handle(rocks, family)?;
+    Some(Versions(
+        rocks.iterate(handle.as_ref(), show_versions(options)),
+    ))
+}
+
+impl<E: Engine> Database for Opened<E> {
+    fn sequence(&self) -> u64 {
+        match (self.rocks.sequence(), &self.nature) {
+            (None, Nature::Live { last_sequence, .. }) => {
+                if let Ok(Some(snapshot)) = self.snapshot() {
+                    last_sequence.fetch_max(snapshot.sequence_number(), Relaxed);
+                }
+                last_sequence.load(Relaxed)
+            }
+            (sequence, _) => sequence.unwrap_or(0),
+        }
+    }
+
+    fn has(&self, family: &FamilyRef) -> bool {
+        handle(&*self.rocks, family).is_some()
+    }
+
+    fn prepare_reader(&self) -> Result<(), Trouble> {
+        match &self.nature {
+            Nature::Live { gate, .. } => gate.pass(|| ()),
+            Nature::Still { .. } => Ok(()),
+        }
+    }
+
+    fn reader(&self) -> Result<BoxedReader<'_>, Trouble> {
+        let snapshot = self.snapshot()?;
+        let sequence = snapshot
+            .as_ref()
+            .map_or_else(|| self.sequence(), SnapshotWithThreadMode::sequence_number);
+        Ok(Box::new(Pinned {
+            rocks: &*self.rocks,
+            snapshot,
+            sequence,
+        }))
+    }
+
+    fn pin_files(
+        &self,
+        families: &[&FamilyRef],
+        options: &dyn Fn() -> Option<ReadOptions>,
+        sequence: u64,
+    ) -> Option<BoxedReader<'_>> {
+        let pinned =
+            |family: &&FamilyRef| Some((family.id, versions(&*self.rocks, family, options()?)?));
+        Some(Box::new(Files::new(
+            families.iter().filter_map(pinned),
+            sequence,
+        )))
+    }
+
+    fn read_log(&self, sequence: u64, visit: BatchVisitor<'_>) {
+        if let Nature::Still { wal, copies } = &self.nature {
+            return wal.read_after(copies.as_ref(), sequence, visit);
+        }
+        let batches = self.rocks.log_after(sequence).into_iter().flatten();
+        // Its errors look like the end too.
+        let _ = (batches.map_while(Result::ok)).try_for_each(|(_, batch)| visit(batch.data()));
+    }
+
+    fn flush(&self, families: &[&FamilyRef]) -> Result<(), rocksdb::Error> {
+        match self.nature {
+            Nature::Live {
+                flushes_atomically: true,
+                ..
+            } => self.rocks.flush_atomically(),
+            Nature::Live { .. } => (families.iter())
+                .filter_map(|family| handle(&*self.rocks, family))
+                .try_for_each(|handle| self.rocks.flush_family(handle.as_ref())),
+            Nature::Still { .. } => Ok(()),
+        }
+    }
+
+    fn uses_table(&self, number: u64) -> Option<bool> {
+        let name = format!("/{number:06}.sst");
+        Some(self.rocks.tables()?.iter().any(|table| table.name == name))
+    }
+
+    fn has_timestamps(&self, family: &str) -> bool {
+        let options = read_options();
+        let read = match self.rocks.family(family) {
+            Some(handle) => self.rocks.get_cf_opt(&handle, b"", &options),
+            None if family == "default" => self.rocks.get_opt(b"", &options),
+            None => Ok(None),
+        };
+        read.is_err_and(|error| {
+            error.kind() == ErrorKind::InvalidArgument && error.as_ref().contains("timestamp")
+        })
+    }
+
+    fn erasures(&self, family: &FamilyRef, keys: &[&[u8]]) -> Result<Vec<Erase>, Trouble> {
+        let Some(mut versions) = versions(&*self.rocks, family, read_options()) else {
+            return Ok(vec![Erase::Plainly; keys.len()]);
+        };
+        let erasures: Result<_, _> = keys.iter().map(|key| versions.erasure(key)).collect();
+        erasures.map_err(Trouble::of_family(family))
+    }
+
+    fn write_rows(&self, family: &FamilyRef, rows: &[RowWrite<'_>]) -> Vec<Written> {
+        let Some(handle) = handle(&*self.rocks, family) else {
+            return Written::all(rows, Err("its family was dropped".into()));
+        };
+        let write = |can: fn(Erase) -> bool| {
+            let rows: Vec<_> = rows.iter().map(|row| row.limited(can)).collect();
+            let outcomes = self.rocks.write_rows(handle.as_ref(), family.id, &rows)?;
+            let written = |(row, outcome): (&RowWrite<'_>, _)| Written {
+                outcome,
+                sequences: row.sequences(),
+            };
+            Ok(rows.iter().zip(outcomes).map(written).collect())
+        };
+        write(E::can_erase)
+            .or_else(|error: rocksdb::Error| match error.kind() {
+                // A row cache rules out range deletes, and no file says that there is one.
+                ErrorKind::NotSupported => {
+                    write(|erase| erase != Erase::Range && E::can_erase(erase))
+                }
+                _ => Err(error),
+            })
+            .unwrap_or_else(|error| Written::all(rows, Err(error.into_string())))
+    }
+}

@@ -1,0 +1,107 @@
+//! Allows for what the MANIFEST tells: rows can come and go with table files, and leave no trace in the WAL.
+//!
+//! RocksDB writes an edit there before reads show it, and a scan in between would miss it for good.
+
+use std::collections::BTreeSet;
+use std::time::{Duration, Instant};
+
+use super::family::Family;
+use super::keeper::Keeper;
+use crate::database::Database;
+use crate::error::Trouble;
+use crate::files::{self, Change};
+use crate::rescans::Cause;
+use crate::shared::Mode;
+
+/// A file is deleted once reads no longer use it, unless an iterator or a backup holds on to it.
+const DELETION_PATIENCE: Duration = Duration::from_secs(2);
+
+pub(super) struct Removal {
+    pub(super) family: u32,
+    table: u64,
+    seen_at: Instant,
+}
+
+impl Keeper {
+    /// Allows for the changes up to `sequence`, and gives how many sequence numbers ingestions took.
+    /// `database` is `None` once it has been let go of.
+    pub(super) fn absorb_changes(
+        &mut self,
+        sequence: u64,
+        database: Option<&dyn Database>,
+    ) -> Result<u64, Trouble> {
+        let mut taken = BTreeSet::new();
+        let mut later = Vec::new();
+        let is_embedded = self.shared.mode.is_embedded();
+        let uses = |table| database.filter(|_| is_embedded)?.uses_table(table);
+        for change in std::mem::take(&mut self.following.changes) {
+            match change {
+                // With the lock held, all that happens is the repair's own doing.
+                _ if matches!(self.shared.mode, Mode::Writable { .. }) => {}
+                Change::Ingested {
+                    family,
+                    sequence: at,
+                    table,
+                } => {
+                    let is_live = self.following.manifest.live.contains_key(&table);
+                    if at > sequence || (at == 0 && is_live && uses(table) == Some(false)) {
+                        later.push(change);
+                        continue;
+                    }
+                    taken.extend(Some(at).filter(|at| *at > self.checkpoint.position.cursor));
+                    self.rebuild(family, Cause::INGESTED)?;
+                }
+                Change::Removed { family, .. } if !is_embedded => {
+                    self.rebuild(family, Cause::REMOVED)?
+                }
+                // Most often a compaction had nothing left to write, so the family stays ready while it is scrubbed.
+                Change::Removed { family, table } => {
+                    if let Some(own) = self.families.get(&family).filter(|own| !own.record.drifted)
+                    {
+                        self.count_rescan(own, Cause::REMOVED);
+                    }
+                    let seen_at = Instant::now();
+                    self.following.removals.push(Removal {
+                        family,
+                        table,
+                        seen_at,
+                    });
+                }
+                Change::Missed => self.rebuild_all(Cause::MISSED_EDITS)?,
+                Change::Listed { family, .. } | Change::Compacted { family } => {
+                    if let Some(family) = self.families.get_mut(&family) {
+                        family.record.vetted &= !family.traits.has_filter;
+                    }
+                }
+                Change::Families => {}
+            }
+        }
+        let site = self.shared.site();
+        self.following.removals.retain(|removal| {
+            self.families
+                .get_mut(&removal.family)
+                .into_iter()
+                .for_each(Family::note_drift);
+            let is_on_disk =
+                (site.table_dirs.iter()).any(|dir| files::table_path(dir, removal.table).exists());
+            (is_on_disk && removal.seen_at.elapsed() < DELETION_PATIENCE)
+                || uses(removal.table) == Some(true)
+        });
+
+        let manifest = &self.following.manifest;
+        let position = &mut self.checkpoint.position;
+        position.manifest = manifest.number;
+        position.silent_changes = manifest.silent_changes.saturating_sub(later.len() as u64);
+        self.following.changes = later;
+        Ok(taken.len() as u64)
+    }
+}
+
+impl Family {
+    fn note_drift(&mut self) {
+        self.record.drifted = true;
+        if let Some(pass) = &mut self.record.pass {
+            pass.clears_drift = false;
+        }
+    }
+}
