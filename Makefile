@@ -19,10 +19,11 @@ lint: setup
 guard: setup
 	python3 scripts/guard
 
-# These have workspaces of their own, which nothing else compiles.
+# These have workspaces of their own, which nothing else compiles. A check links no C++, so that
+# need not be optimized.
 check-apart: setup
-	cd fuzz && cargo check --all-targets --locked --target-dir ../target
-	cd benches/minisketch && cargo check --all-targets --locked --target-dir ../../target
+	cargo check --all-targets --locked --target-dir target --manifest-path fuzz/Cargo.toml
+	CXXFLAGS=-O0 cargo check --all-targets --locked --target-dir target --manifest-path benches/minisketch/Cargo.toml
 
 bench: setup
 	cargo run --release --locked -p rocksync-bench -- suite
