@@ -38,13 +38,21 @@ pub(crate) fn claims(rng: &mut ChaCha8Rng) -> Result<Vec<Claim>> {
     let weight = tree_edges.iter().sum();
     // The sets are connected by the edges up to this weight.
     let bottleneck = tree_edges.last().copied().unwrap_or(1);
-    let scheme = &Iblt::in_rounds(ROUNDS)?;
-    Ok(vec![
-        pairs(scheme, &sets, largest)?,
-        rounds_of_pairs(&sets, largest)?,
-        tree(scheme, &sets, weight, bottleneck)?,
-        encoding(scheme, &sets, weight)?,
-    ])
+    let in_rounds = Iblt::in_rounds(ROUNDS)?;
+    let mut claims = Vec::new();
+    for scheme in [&Iblt as &dyn Scheme, &in_rounds] {
+        for mut claim in [
+            pairs(scheme, &sets, largest)?,
+            tree(scheme, &sets, weight)?,
+            encoding(scheme, &sets, weight)?,
+        ] {
+            claim.statement = format!("`{}`, {}", scheme.name(), claim.statement);
+            claims.push(claim);
+        }
+    }
+    claims.push(rounds_of_pairs(&sets, largest)?);
+    claims.push(rounds_of_tree(&in_rounds, &sets, bottleneck)?);
+    Ok(claims)
 }
 
 fn lineage(rng: &mut ChaCha8Rng) -> Vec<Set> {
@@ -136,27 +144,43 @@ fn rounds_of_pairs(sets: &[Set], capacity: usize) -> Result<Claim> {
     })
 }
 
-fn tree(scheme: &dyn Scheme, sets: &[Set], weight: usize, bottleneck: usize) -> Result<Claim> {
+fn tree(scheme: &dyn Scheme, sets: &[Set], weight: usize) -> Result<Claim> {
     let mut asked = Vec::new();
     let tree = DifferenceTree::find(SETS, 0, FIRST_CAPACITY..=SET_SIZE, |set, capacity| {
         asked.push(capacity);
         sketch(scheme, &sets[set], capacity)
     })?;
     let (sketches, capacities) = (asked.len(), asked.iter().unique().count());
-    let doublings = bottleneck
-        .div_ceil(FIRST_CAPACITY)
-        .next_power_of_two()
-        .ilog2();
-    let bound = ROUNDS * (doublings as usize + 1);
-    let rounds = ROUNDS * capacities;
     Ok(Claim {
         statement: "theorem 5: doubling finds the minimum spanning tree".to_owned(),
-        paper: format!("weight {weight}, by brute force; {bound} rounds"),
+        paper: format!("weight {weight}, by brute force"),
         ours: format!(
-            "weight {}; {sketches} sketches at {capacities} capacities, {rounds} rounds",
+            "weight {}; {sketches} sketches at {capacities} capacities",
             tree.weight()
         ),
-        holds: tree.weight() == weight && sketches == SETS * capacities && rounds <= bound,
+        holds: tree.weight() == weight && sketches == SETS * capacities,
+    })
+}
+
+/// Under `scheme`, which stops a decode after [`ROUNDS`], each capacity takes no more than those.
+fn rounds_of_tree(scheme: &dyn Scheme, sets: &[Set], bottleneck: usize) -> Result<Claim> {
+    let rounds_up_to = |capacity: usize| {
+        let doublings = capacity
+            .div_ceil(FIRST_CAPACITY)
+            .next_power_of_two()
+            .ilog2();
+        ROUNDS * (doublings as usize + 1)
+    };
+    let tree = DifferenceTree::find(SETS, 0, FIRST_CAPACITY..=SET_SIZE, |set, capacity| {
+        sketch(scheme, &sets[set], capacity)
+    })?;
+    let rounds = rounds_up_to(tree.capacity);
+    let bound = rounds_up_to(bottleneck);
+    Ok(Claim {
+        statement: "theorem 5: the rounds to connect the sets".to_owned(),
+        paper: format!("at most {bound}, for n = {bottleneck}"),
+        ours: format!("at most {rounds}, at capacity {}", tree.capacity),
+        holds: rounds <= bound,
     })
 }
 
