@@ -1,7 +1,8 @@
 //! What the targets share: choosing a scheme, judging a decode, and damaging real bytes.
 
 use std::ops::Range;
-use std::sync::Arc;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, LazyLock};
 
 use libfuzzer_sys::arbitrary::{Result, Unstructured};
 use rocksync_protocol::{MemoryConfig, MemoryStore, Stamp};
@@ -76,4 +77,14 @@ pub fn overwrite(bytes: &mut Vec<u8>, input: &mut Unstructured) -> Result<()> {
         bytes.splice(start..end, input.bytes(len)?.iter().copied());
     }
     Ok(())
+}
+
+/// A directory of this process's own, for the parsers that read files. Set `TMPDIR` to a RAM disk for speed.
+pub fn scratch_dir() -> &'static Path {
+    static DIR: LazyLock<PathBuf> = LazyLock::new(|| {
+        let dir = std::env::temp_dir().join(format!("rocksync-fuzz-{}", std::process::id()));
+        std::fs::create_dir_all(&dir).unwrap();
+        dir
+    });
+    &DIR
 }
