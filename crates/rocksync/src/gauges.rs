@@ -34,7 +34,7 @@ impl Gauges {
         describe_gauge!(DEGRADED, "1 while the family's upkeep is failing.");
         describe_gauge!(ROWS, "Rows in the family's sketch.");
         let gauges = Self {
-            database: label("database", &db.to_string_lossy()),
+            database: Label::new("database", db.to_string_lossy().into_owned()),
         };
         gauges.scanned(0);
         gauges.bypassed(0);
@@ -49,7 +49,7 @@ impl Gauges {
     }
 
     fn with(&self, name: &'static str, value: &str) -> Vec<Label> {
-        vec![self.database.clone(), label(name, value)]
+        vec![self.database.clone(), Label::new(name, value.to_owned())]
     }
 
     pub(crate) fn scanned(&self, rows: u64) {
@@ -80,19 +80,4 @@ impl Gauges {
             self.mended(&family.name, 0);
         }
     }
-}
-
-/// Whatever is not printable is percent-encoded, and so is a backslash, which exporters can take
-/// for the start of an escape. No two values get the same label.
-fn label(name: &'static str, value: &str) -> Label {
-    let mut text = String::new();
-    for character in value.chars() {
-        if character == '\'' || (character != '%' && character.escape_debug().len() == 1) {
-            text.push(character);
-        } else {
-            let bytes = character.to_string().into_bytes();
-            text.extend(bytes.iter().map(|byte| format!("%{byte:02X}")));
-        }
-    }
-    Label::new(name, text)
 }

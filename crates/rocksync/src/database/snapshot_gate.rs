@@ -47,8 +47,9 @@ impl SnapshotGate {
                 return Ok(taken);
             }
             let options = OptionsFile::newest(&self.db).map_err(Trouble::of_database)?;
-            let unlisted = (manifest.family_names().cloned())
-                .find(|name| options.traits(name, Way::Hook).is_none());
+            let unlisted = (manifest.family_names())
+                .find(|name| options.traits(name, Way::Hook).is_none())
+                .cloned();
             state.manifest = Some(manifest);
             if let Some(refusal) = options.refusal(Way::Hook) {
                 return Err(refusal.at(&self.db).into());

@@ -7,7 +7,7 @@ use std::time::SystemTime;
 
 use parking_lot::Mutex;
 
-use super::{Rocks, cannot_open, check_not_in_use, load_options, unreadable};
+use super::{Rocks, cannot_open, check_not_in_use, load_options, unreadable, whole};
 use crate::OpenError;
 use crate::database::{Database, Opened};
 use crate::files::{self, Manifest, Survey};
@@ -28,7 +28,8 @@ pub(super) fn open(site: &Site) -> Result<Instance, OpenError> {
     let mut manifest = Manifest::read(path).map_err(unreadable(path))?;
     let oldest_log = manifest.oldest_live_log(settings.is_on("allow_2pc"));
     let survey = Survey::of(&site.wal, oldest_log).map_err(unreadable(path))?;
-    check_manifest_is_whole(site, &mut manifest, &survey).map_err(unreadable(path))?;
+    whole::check_has_logs(site).map_err(unreadable(path))?;
+    whole::check_manifest(site, &mut manifest, &survey).map_err(unreadable(path))?;
     if survey.has_rows && settings.is_on("best_efforts_recovery") {
         let refusal = Refusal {
             setting: "best_efforts_recovery",
@@ -57,33 +58,6 @@ pub(super) fn open(site: &Site) -> Result<Instance, OpenError> {
         manifest,
         survey,
     })
-}
-
-/// A MANIFEST that has lost the record of a flush reads as a sound one. What gives it away is a
-/// table that it has never heard of, with no log left from its own time.
-fn check_manifest_is_whole(
-    site: &Site,
-    manifest: &mut Manifest,
-    survey: &Survey,
-) -> io::Result<()> {
-    let is_newer = |number: u64| number >= manifest.next_file;
-    let tables = files::numbered(&site.path, "", ".sst")?;
-    let first_logged = survey.logs.iter().find_map(|log| log.start);
-    let is_suspect = tables.last().is_some_and(|(number, _)| is_newer(*number))
-        && survey.logs.first().is_some_and(|log| is_newer(log.number))
-        && first_logged != Some(manifest.last_sequence.saturating_add(1));
-    // Older releases start their first log after their last edit at an open.
-    let major = site
-        .options
-        .release()
-        .and_then(|release| release.split('.').next()?.parse().ok());
-    if is_suspect && (manifest.is_torn()? || major >= Some(8u32)) {
-        return Err(files::damaged(
-            manifest.path(),
-            "is cut short, and lacks the newest table files",
-        ));
-    }
-    Ok(())
 }
 
 /// The name, length and time of change of each file that a writer would touch.

@@ -3,6 +3,7 @@
 mod closed;
 mod mirror;
 mod secondary;
+mod whole;
 mod writable;
 
 use std::ops::Deref;
@@ -133,56 +134,8 @@ fn load_options(
         .collect();
     options.set_db_paths(&dirs.map_err(cannot_open(path))?);
     options.set_wal_dir(&site.wal.0);
-    check_tables(site, manifest, &families)?;
+    whole::check_tables(site, manifest, &families)?;
     Ok((options, families))
-}
-
-/// RocksDB would call the database corrupt, where its files may only be somewhere else.
-fn check_tables(
-    site: &Site,
-    manifest: &Manifest,
-    opened: &[ColumnFamilyDescriptor],
-) -> Result<(), OpenError> {
-    for (number, table) in &manifest.live {
-        let family = manifest.families.get(&table.family);
-        let Some(family) =
-            family.filter(|family| opened.iter().any(|own| own.name() == family.name))
-        else {
-            continue;
-        };
-        let dir = site
-            .table_dirs
-            .get(table.path as usize)
-            .unwrap_or(&site.path);
-        let file = files::table_path(dir, *number);
-        // RocksDB also takes a table under the name that LevelDB gave it.
-        let found = file
-            .metadata()
-            .or_else(|_| file.with_extension("ldb").metadata());
-        let finding = match found {
-            Ok(found) if found.len() == table.size => continue,
-            Ok(found) => format!(
-                "has {} bytes and not {}; restore it from a backup",
-                found.len(),
-                table.size
-            ),
-            Err(_) => {
-                "is missing; restore it from a backup, or if its program keeps it elsewhere, under \
-                cf_paths or under db_paths with no info log, embed rocksync in that program"
-                    .to_owned()
-            }
-        };
-        let refusal = Refusal {
-            setting: "a table file",
-            reason: format!(
-                "RocksDB cannot open family {:?}, since {} {finding}",
-                family.name,
-                file.display()
-            ),
-        };
-        return Err(refusal.at(&site.path));
-    }
-    Ok(())
 }
 
 fn cannot_open(path: &Path) -> impl FnOnce(rocksdb::Error) -> OpenError {

@@ -30,6 +30,7 @@ const IGNORABLE: u32 = 1 << 13;
 /// The fields of a table file.
 const END: u32 = 1;
 const OLDEST_LOG_IN_TABLE: u32 = 3;
+const OLDEST_BLOB_FILE: u32 = 4;
 const UNIQUE_ID: u32 = 12;
 const EPOCH: u32 = 13;
 const PATH: u32 = 65;
@@ -173,6 +174,12 @@ impl Table {
             push_field(out, EPOCH, &bytes);
         }
         push_varint(out, END.into());
+    }
+
+    /// One of the blob files that hold its values, if any does.
+    pub(super) fn blob_file(&self) -> Option<u64> {
+        let mut fields = self.other_fields.iter();
+        Cursor(&fields.find(|(field, _)| *field == OLDEST_BLOB_FILE)?.1).varint()
     }
 
     /// Seals hold sums of these, so it is part of the state's format.

@@ -81,6 +81,7 @@ pub(crate) struct LiveTable {
     pub(crate) size: u64,
     pub(crate) path: u64,
     pub(crate) epoch: Option<u64>,
+    pub(crate) blob_file: Option<u64>,
     hash: u128,
 }
 
@@ -257,6 +258,7 @@ impl Manifest {
                 size: table.size,
                 path: table.path,
                 epoch: table.epoch,
+                blob_file: table.blob_file(),
                 hash: table.hash().wrapping_add(edit.family.into()),
             };
             self.tables.0 ^= live.hash;

@@ -132,7 +132,9 @@ fn register_ttl_classes() -> Result<(), rocksdb::Error> {
 /// Options under which a flush writes one table file that the family's program can read.
 pub(crate) fn for_new_tables(file: &OptionsFile, family: &str) -> Result<Options, rocksdb::Error> {
     let sections = file.families.get(family).cloned().unwrap_or_default();
-    let mut table = copy(
+    // What the file does not say is taken to be the oldest that can be written.
+    let mut table = "format_version=2;checksum=kCRC32c;".to_owned();
+    table += &copy(
         &sections.table,
         &["format_version", "checksum", "block_size"],
     );

@@ -24,6 +24,8 @@ pub(super) struct Following {
     pub(super) manifest: Manifest,
     /// What the MANIFEST has said that is not yet allowed for.
     pub(super) changes: Vec<Change>,
+    /// Compactions that came too late for the secondary's last catch-up.
+    pub(super) unreached: Vec<Change>,
     /// Table files whose removal reads may not show yet.
     pub(super) removals: Vec<Removal>,
     /// The followed program's run, as its info log and its OPTIONS file name it.
@@ -49,6 +51,7 @@ impl Following {
         Ok(Self {
             manifest: Manifest::read(&shared.path).map_err(Trouble::of_database)?,
             changes: Vec::new(),
+            unreached: Vec::new(),
             removals: Vec::new(),
             run: Run::of(&shared.site()),
             doubt: None,

@@ -48,14 +48,19 @@ pub(super) fn advance(
         secondary.retire(site, &following.manifest)?;
     }
     for _ in 0..ATTEMPTS {
+        following.changes.append(&mut following.unreached);
         reopen |= following.poll()?;
+        let reached = following.changes.len();
         outcome = secondary.catch_up(site, &following.manifest, reopen)?;
         reopen = following.poll()?;
         if following.manifest.number != manifest || following.run != Run::of(site) {
             return Err(Trouble::Reopened);
         }
         match outcome {
-            Ok(_) if !reopen => return outcome,
+            Ok(_) if !reopen => {
+                following.unreached = following.changes.split_off(reached);
+                return outcome;
+            }
             // A compaction may have removed a file under it.
             Err(_) => reopen = true,
             Ok(_) => {}
