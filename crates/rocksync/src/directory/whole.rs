@@ -1,0 +1,114 @@
+//! Finds the losses that RocksDB would pass over, or would report under a wrong name.
+
+use std::io;
+
+use rocksdb::ColumnFamilyDescriptor;
+
+use crate::OpenError;
+use crate::files::{self, LiveTable, Manifest, Survey};
+use crate::options::Refusal;
+use crate::site::Site;
+
+/// A program always leaves a log. A checkpoint or a restored backup need not have one, but it has
+/// no lock file or info log either, and RocksDB's own repair moves the logs to `lost`.
+pub(super) fn check_has_logs(site: &Site) -> io::Result<()> {
+    let was_opened = site.path.join("LOCK").exists()
+        && site.info_log.session().is_some()
+        && !site.path.join("lost").exists();
+    if was_opened && site.wal.live()?.is_empty() {
+        return Err(files::damaged(
+            &site.wal.0,
+            "has lost its WAL files (if they held no rows, open the database once with its own program)",
+        ));
+    }
+    Ok(())
+}
+
+/// A MANIFEST that has lost the record of a flush reads as a sound one. What gives it away is a
+/// table that it has never heard of, with no log left from its own time.
+pub(super) fn check_manifest(
+    site: &Site,
+    manifest: &mut Manifest,
+    survey: &Survey,
+) -> io::Result<()> {
+    let is_newer = |number: u64| number >= manifest.next_file;
+    let tables = files::numbered(&site.path, "", ".sst")?;
+    let first_logged = survey.logs.iter().find_map(|log| log.start);
+    let is_suspect = tables.last().is_some_and(|(number, _)| is_newer(*number))
+        && survey.logs.first().is_some_and(|log| is_newer(log.number))
+        && first_logged != Some(manifest.last_sequence.saturating_add(1));
+    // Older releases start their first log after their last edit at an open.
+    let major = site
+        .options
+        .release()
+        .and_then(|release| release.split('.').next()?.parse().ok());
+    if is_suspect && (manifest.is_torn()? || major >= Some(8u32)) {
+        return Err(files::damaged(
+            manifest.path(),
+            "is cut short, and lacks the newest table files",
+        ));
+    }
+    Ok(())
+}
+
+/// Makes sure that the families to be opened have their files.
+pub(super) fn check_tables(
+    site: &Site,
+    manifest: &Manifest,
+    opened: &[ColumnFamilyDescriptor],
+) -> Result<(), OpenError> {
+    for (number, table) in &manifest.live {
+        if let Some(family) = manifest.families.get(&table.family)
+            && let Some(finding) = loss(site, *number, table)
+            && opened.iter().any(|own| own.name() == family.name)
+        {
+            let refusal = Refusal {
+                setting: "a table file",
+                reason: format!(
+                    "RocksDB cannot open family {:?}, since {finding}",
+                    family.name
+                ),
+            };
+            return Err(refusal.at(&site.path));
+        }
+    }
+    Ok(())
+}
+
+fn loss(site: &Site, number: u64, table: &LiveTable) -> Option<String> {
+    let dir = site
+        .table_dirs
+        .get(table.path as usize)
+        .unwrap_or(&site.path);
+    let file = files::table_path(dir, number);
+    // RocksDB also takes a table under the name that LevelDB gave it.
+    let Ok(found) = file
+        .metadata()
+        .or_else(|_| file.with_extension("ldb").metadata())
+    else {
+        return Some(format!(
+            "{} is missing; restore it from a backup, or if its program keeps it elsewhere, under \
+             cf_paths or under db_paths with no info log, embed rocksync in that program",
+            file.display()
+        ));
+    };
+    if found.len() != table.size {
+        return Some(format!(
+            "{} has {} bytes and not {}; restore it from a backup",
+            file.display(),
+            found.len(),
+            table.size
+        ));
+    }
+    let blobs = site
+        .table_dirs
+        .first()?
+        .join(format!("{:06}.blob", table.blob_file?));
+    (!blobs.exists()).then(|| {
+        format!(
+            "{} is missing; restore it from a backup, or if its program uses the stacked BlobDB, \
+             move that to enable_blob_files",
+            blobs.display()
+        )
+    })
+}
