@@ -13,11 +13,14 @@ use crate::Engine;
 use crate::batch::{self, DEFAULT_FAMILY};
 use crate::error::Trouble;
 use crate::files::WalDir;
+use crate::options::Way;
 use crate::site::Site;
 
 pub(crate) struct Opened<E> {
     rocks: Arc<E>,
     nature: Nature,
+    /// A TTL database's iterators hide what tells a key from its trailer. It takes no wide columns.
+    shows_kinds: bool,
 }
 
 enum Nature {
@@ -41,6 +44,8 @@ impl<E: Engine> Opened<E> {
                 flushes_atomically: site.options.database.is_on("atomic_flush"),
                 last_sequence: AtomicU64::new(0),
             },
+            shows_kinds: !(site.options.traits("default", Way::Hook))
+                .is_some_and(|own| own.has_ttl),
         })
     }
 
@@ -51,6 +56,7 @@ impl<E: Engine> Opened<E> {
                 wal: site.wal.clone(),
                 copies,
             },
+            shows_kinds: true,
         })
     }
 
@@ -81,12 +87,14 @@ pub(super) fn handle<'a, E: Engine>(
 pub(super) fn versions<'a, E: Engine>(
     rocks: &'a E,
     family: &FamilyRef,
-    options: ReadOptions,
+    mut options: ReadOptions,
+    shows_kinds: bool,
 ) -> Option<Versions<'a, E>> {
     let handle = handle(rocks, family)?;
-    Some(Versions(
-        rocks.iterate(handle.as_ref(), show_versions(options)),
-    ))
+    if shows_kinds {
+        options = show_versions(options);
+    }
+    Some(Versions(rocks.iterate(handle.as_ref(), options)))
 }
 
 impl<E: Engine> Database for Opened<E> {
@@ -122,6 +130,7 @@ impl<E: Engine> Database for Opened<E> {
             rocks: &*self.rocks,
             snapshot,
             sequence,
+            shows_kinds: self.shows_kinds,
         }))
     }
 
@@ -131,8 +140,10 @@ impl<E: Engine> Database for Opened<E> {
         options: &dyn Fn() -> Option<ReadOptions>,
         sequence: u64,
     ) -> Option<BoxedReader<'_>> {
-        let pinned =
-            |family: &&FamilyRef| Some((family.id, versions(&*self.rocks, family, options()?)?));
+        let pinned = |family: &&FamilyRef| {
+            let rows = versions(&*self.rocks, family, options()?, self.shows_kinds)?;
+            Some((family.id, rows))
+        };
         Some(Box::new(Files::new(
             families.iter().filter_map(pinned),
             sequence,
@@ -179,7 +190,8 @@ impl<E: Engine> Database for Opened<E> {
     }
 
     fn erasures(&self, family: &FamilyRef, keys: &[&[u8]]) -> Result<Vec<Erase>, Trouble> {
-        let Some(mut versions) = versions(&*self.rocks, family, read_options()) else {
+        let Some(mut versions) = versions(&*self.rocks, family, read_options(), self.shows_kinds)
+        else {
             return Ok(vec![Erase::Plainly; keys.len()]);
         };
         let erasures: Result<_, _> = keys.iter().map(|key| versions.erasure(key)).collect();

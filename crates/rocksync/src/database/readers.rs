@@ -24,6 +24,7 @@ pub(super) struct Pinned<'a, E: Engine> {
     /// `None` for an instance that stands still.
     pub(super) snapshot: Option<SnapshotWithThreadMode<'a, E>>,
     pub(super) sequence: u64,
+    pub(super) shows_kinds: bool,
 }
 
 impl<E: Engine> Pinned<'_, E> {
@@ -72,7 +73,7 @@ impl<E: Engine> Reader for Pinned<'_, E> {
         from: Option<&[u8]>,
         visit: RowVisitor<'_>,
     ) -> Result<(), Trouble> {
-        versions(self.rocks, family, self.options())
+        versions(self.rocks, family, self.options(), self.shows_kinds)
             .map_or(Ok(()), |mut rows| scan(&mut rows, family, from, visit))
     }
 
@@ -85,7 +86,7 @@ impl<E: Engine> Reader for Pinned<'_, E> {
     ) -> Result<(), Trouble> {
         let mut options = self.options();
         options.set_iterate_upper_bound(until);
-        versions(self.rocks, family, options).map_or(Ok(()), |mut rows| {
+        versions(self.rocks, family, options, self.shows_kinds).map_or(Ok(()), |mut rows| {
             keys(&mut rows, family, from, None, visit)
         })
     }
