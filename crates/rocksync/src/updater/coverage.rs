@@ -138,8 +138,9 @@ impl Keeper {
         {
             let is_covered = !family.config.left_out && snapshot.database().has(&family.reference);
             let name = &family.record.name;
-            // No batch can name a family with timestamps, so it looks like one that has no handle.
-            if !is_covered && !family.config.left_out && snapshot.database().has_timestamps(name) {
+            // Only a read shows timestamps, and a family that has them never finishes its first scan.
+            let is_unread = !is_covered || family.record.pass.is_some();
+            if is_unread && !family.config.left_out && snapshot.database().has_timestamps(name) {
                 family.traits.refusal = Some(Refusal::of_timestamps(name));
                 family.coverage = Coverage::Barred;
                 continue;
