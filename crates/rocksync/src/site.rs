@@ -15,6 +15,8 @@ pub(crate) struct Site {
     pub(crate) wal_doubt: Option<Refusal>,
     /// The `db_paths`, or else the database's own directory.
     pub(crate) table_dirs: Vec<PathBuf>,
+    /// Whether its program is known to look for a new table file in the database's own directory.
+    pub(crate) takes_tables: bool,
     pub(crate) info_log: InfoLog,
     identities: [Identity; 2],
 }
@@ -39,23 +41,27 @@ impl Site {
             let dir = start.as_deref().unwrap_or(Path::new("")).join(dir);
             dir.canonicalize().unwrap_or(dir)
         };
+        // A copy can end in the same relative path, so that does not tie it to an absolute `wal_dir`.
+        let log_tells_copies = table_dirs.first().is_some_and(|dir| dir.is_absolute())
+            || named.as_ref().is_some_and(|dir| dir.is_relative());
         let named = named.as_deref().map(resolve);
         table_dirs.iter_mut().for_each(|dir| *dir = resolve(dir));
 
         let (wal, wal_doubt) = match &named {
             Some(named) if way.is_embedded() => (named.clone(), None),
-            Some(named) if named != path => find_logs(path, named, table_dirs.first(), config)
-                .map_err(|refusal| refusal.at(path))?,
+            Some(named) if named != path => {
+                let logged = table_dirs.first().filter(|_| log_tells_copies);
+                find_logs(path, named, logged, config).map_err(|refusal| refusal.at(path))?
+            }
             _ => (path.to_owned(), None),
         };
         // RocksDB writes no `wal_dir` only if tables go to the database's own directory. The info
         // log of a copy, or of a database that has been moved, names the old one.
         let has_tables = files::numbered(path, "", ".sst").is_ok_and(|tables| !tables.is_empty());
-        if named.is_none()
-            || named.as_ref() == table_dirs.first()
-            || has_tables
-            || table_dirs.is_empty()
-        {
+        let is_old_copy = named.as_ref() == table_dirs.first() && wal == path;
+        let keeps_tables_here = named.is_none() || is_old_copy || has_tables;
+        let takes_tables = keeps_tables_here || table_dirs.first().is_some_and(|dir| dir == path);
+        if keeps_tables_here || table_dirs.is_empty() {
             table_dirs.splice(..table_dirs.len().min(1), [path.to_owned()]);
         }
         Ok(Self {
@@ -65,6 +71,7 @@ impl Site {
             wal: WalDir(wal),
             wal_doubt,
             table_dirs,
+            takes_tables,
             info_log,
         })
     }

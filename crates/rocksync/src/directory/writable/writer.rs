@@ -213,9 +213,7 @@ impl Writer {
             .get(&family)
             .is_some_and(|listed| listed.has_comparator)
             || self.created.get(&family) == Some(&true);
-        is_ordered
-            && site.table_dirs.first() == Some(&site.path)
-            && !self.logged_keys.holds(family, key)
+        is_ordered && site.takes_tables && !self.logged_keys.holds(family, key)
     }
 
     /// Moves rows from the log to table files. A crash in between leaves them in both.
