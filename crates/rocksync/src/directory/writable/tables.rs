@@ -12,7 +12,7 @@ use rocksdb::Options;
 
 use super::super::Rocks;
 use crate::batch::{self, Effect, Record};
-use crate::database::{Erase, RowWrite};
+use crate::database::{Erase, FamilyRef, RowWrite};
 use crate::files::{self, Edit, LogReader, LogWriter, Manifest, Table};
 
 /// What a row's records come to.
@@ -70,27 +70,34 @@ impl Rows {
 pub(super) fn make(
     dir: &Path,
     options: &Options,
+    family: &FamilyRef,
     rows: &[RowWrite<'_>],
     sequence: u64,
 ) -> io::Result<(Table, PathBuf)> {
     const LOG_NUMBER: u64 = 100;
-    let recover = || {
-        Rocks::open(options, dir)
+    let recover = |names: &[&str]| {
+        let families = names.iter().map(|name| (name, options.clone()));
+        Rocks::open_cf_with_opts(options, dir, families)
             .map(drop)
             .map_err(io::Error::other)
     };
     files::unless_gone(fs::remove_dir_all(dir))?;
-    recover()?;
+    let mut names = vec!["default"];
+    recover(&names)?;
+    if family.id != batch::DEFAULT_FAMILY {
+        add_family(dir, family)?;
+        names.push(&family.name);
+    }
     let mut log = LogWriter::new(File::create(files::log_path(dir, LOG_NUMBER))?, 0);
     for row in rows {
         log.push(&RowWrite::batch(
             sequence,
-            batch::DEFAULT_FAMILY,
+            family.id,
             std::slice::from_ref(row),
         ))?;
     }
     log.flush()?;
-    recover()?;
+    recover(&names)?;
 
     let manifest = Manifest::open(dir)?;
     let mut edits = LogReader::open(manifest.path(), manifest.number)?;
@@ -102,4 +109,19 @@ pub(super) fn make(
         .map_err(|_| io::Error::other("RocksDB did not make one table file"))?;
     let file = files::table_path(dir, table.number);
     Ok((table, file))
+}
+
+/// A table file names its family, id and all, and RocksDB's `RepairDB` puts its rows there.
+fn add_family(dir: &Path, family: &FamilyRef) -> io::Result<()> {
+    let manifest = Manifest::read(dir)?;
+    let created = Edit {
+        family: family.id,
+        created: Some(family.name.clone().into()),
+        last_family: Some(family.id.into()),
+        ..Edit::default()
+    };
+    let file = File::options().write(true).open(manifest.path())?;
+    let mut edits = LogWriter::new(file, manifest.len);
+    edits.push(&created.to_record())?;
+    edits.flush()
 }

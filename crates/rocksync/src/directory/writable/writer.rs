@@ -11,7 +11,7 @@ use super::repair_log::RepairLog;
 use super::tables::{self, Rows};
 use crate::OpenError;
 use crate::batch::{Effect, Record};
-use crate::database::RowWrite;
+use crate::database::{FamilyRef, RowWrite};
 use crate::files::{self, Edit, Manifest, OptionsFile, Owner, Survey};
 use crate::options::{self, Refusal};
 use crate::plugin::Plan;
@@ -257,6 +257,10 @@ impl Writer {
         };
         let options =
             options::for_new_tables(&self.options, &listed.name).map_err(io::Error::other)?;
+        let named = FamilyRef {
+            id: family,
+            name: listed.name.clone(),
+        };
         let sections = self
             .options
             .families
@@ -270,7 +274,7 @@ impl Writer {
         let mut sequence = self.sequence;
         for layer in rows.layers().iter().filter(|layer| !layer.is_empty()) {
             sequence += 1;
-            let (mut table, file) = tables::make(scratch, &options, layer, sequence)?;
+            let (mut table, file) = tables::make(scratch, &options, &named, layer, sequence)?;
             self.catalog.take_table(&mut table, &file)?;
             edit.added.push(table);
         }
