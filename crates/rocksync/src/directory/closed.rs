@@ -39,10 +39,17 @@ pub(super) fn open(site: &Site) -> Result<Instance, OpenError> {
     }
 
     let (options, families) = load_options(site, &manifest, Way::Read)?;
+    // RocksDB skips the logs that only the families which are not opened need.
+    let oldest_replayed = (manifest.families.values())
+        .filter(|listed| families.iter().any(|own| own.name() == listed.name))
+        .map(|listed| listed.log_number)
+        .min();
+    let replays_last_batch =
+        (survey.logs.iter()).any(|log| log.start.is_some() && Some(log.number) >= oldest_replayed);
     let rocks = Rocks::open_cf_descriptors_read_only(&options, path, families, false)
         .map_err(cannot_open(path))?;
     let (replayed, logged) = (rocks.latest_sequence_number(), survey.replay.reached());
-    if replayed < logged {
+    if replayed < logged && replays_last_batch {
         let stopped_in = survey
             .logs
             .iter()

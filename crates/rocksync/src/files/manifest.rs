@@ -73,7 +73,7 @@ pub(crate) struct ListedFamily {
     /// Whether RocksDB holds the family to a comparator.
     pub(crate) has_comparator: bool,
     /// Logs below this number hold none of its unflushed rows.
-    log_number: u64,
+    pub(crate) log_number: u64,
 }
 
 pub(crate) struct LiveTable {

@@ -80,7 +80,7 @@ impl Writable {
 
         let instance = closed::open(site)?;
         let found = Seal::of_closed(&instance.manifest, &site.wal).map_err(unreadable(path))?;
-        let sequence = instance.database.sequence();
+        let sequence = (instance.database.sequence()).max(instance.survey.replay.reached());
         let writer = Writer::new(plan, owner, instance.manifest, instance.survey, sequence)?;
         let writable = Self {
             site: Arc::clone(site),
