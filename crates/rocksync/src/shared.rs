@@ -238,6 +238,9 @@ impl Shared {
             Mode::ReadOnly(closed) if !closed.is_untouched(&site) => passing(
                 "another program has opened the database since rocksync did; start again, and use --follow while that program runs".into(),
             ),
+            Mode::Writable { database, .. } if database.get().is_some_and(|own| !own.is_untouched()) => {
+                Err(Trouble::Replaced)
+            }
             _ => Ok(()),
         }
     }

@@ -69,10 +69,10 @@ pub(super) fn open(site: &Site) -> Result<Instance, OpenError> {
 
 /// The name, length and time of change of each file that a writer would touch.
 #[derive(PartialEq, Eq)]
-struct Traces(Vec<(PathBuf, u64, Option<SystemTime>)>);
+pub(super) struct Traces(Vec<(PathBuf, u64, Option<SystemTime>)>);
 
 impl Traces {
-    fn of(site: &Site) -> io::Result<Self> {
+    pub(super) fn of(site: &Site) -> io::Result<Self> {
         let files = [
             files::numbered(&site.path, "MANIFEST-", "")?,
             files::numbered(&site.path, "OPTIONS-", "")?,

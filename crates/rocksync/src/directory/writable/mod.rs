@@ -17,7 +17,8 @@ use parking_lot::Mutex;
 use rocksync_protocol::Error;
 
 use self::writer::Writer;
-use super::{closed, unreadable};
+use super::closed::{self, Traces};
+use super::unreadable;
 use crate::OpenError;
 use crate::database::{
     BatchVisitor, BoxedReader, Database, Erase, FamilyRef, KeyVisitor, Reader, RowVisitor,
@@ -44,6 +45,8 @@ struct State {
     instance: Arc<dyn Database>,
     /// Whether anything has been written since it was opened.
     is_stale: bool,
+    /// The files as our last write left them.
+    traces: Option<Traces>,
 }
 
 impl Writable {
@@ -88,6 +91,7 @@ impl Writable {
                 writer,
                 instance: instance.database,
                 is_stale: false,
+                traces: Traces::of(site).ok(),
             }),
             _lock: lock,
         };
@@ -110,10 +114,15 @@ impl Writable {
         }
         let mut state = self.state.lock();
         state.is_stale = true;
-        state
-            .writer
-            .create_family(name, model)
-            .map_err(|error| failed(&error))
+        let outcome = state.writer.create_family(name, model);
+        state.traces = Traces::of(&self.site).ok();
+        outcome.map_err(|error| failed(&error))
+    }
+
+    /// The lock keeps its program out, but not a backup that is restored over its files.
+    pub(crate) fn is_untouched(&self) -> bool {
+        let state = self.state.lock();
+        state.traces.is_some() && state.traces == Traces::of(&self.site).ok()
     }
 
     /// Makes every repair outlive a power cut, and gives what the files now are.
@@ -184,6 +193,7 @@ impl Database for Writable {
         state.is_stale = true;
         let before = state.writer.sequence();
         let outcome = state.writer.write(family.id, rows);
+        state.traces = Traces::of(&self.site).ok();
         let mut written = Written::all(rows, outcome.map_err(|error| error.to_string()));
         // New table files take sequence numbers too.
         let for_rows: u64 = written.iter().map(|row| u64::from(row.sequences)).sum();
