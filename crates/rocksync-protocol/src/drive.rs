@@ -1,5 +1,7 @@
 //! Runs exchanges over blocking connections.
 
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use rocksync_sketch::{Registry, Side};
@@ -14,6 +16,8 @@ use crate::{
 
 /// A wait looks this often at whether it is cancelled.
 const CANCEL_POLL: Duration = Duration::from_millis(20);
+/// How long a cancelled exchange waits to hear what became of a batch that it has sent.
+const WRITE_GRACE: Duration = Duration::from_millis(500);
 /// A local side mostly answers a request this short sooner than a busy machine starts a thread.
 const SHORT_REQUEST: usize = 64;
 
@@ -87,8 +91,10 @@ fn drive(
 ) -> Result<SyncReport, Error> {
     let local = (left.local().map(|_| Side::Left)).or(right.local().map(|_| Side::Right));
     let mut exchange = exchange.local(local);
-    let mut left = left.connect_until(cancel)?;
-    let mut right = right.connect_until(cancel)?;
+    let is_writing = Arc::new(AtomicBool::new(false));
+    let sides_cancel = sparing_writes(cancel.clone(), is_writing.clone());
+    let mut left = left.connect_until(&sides_cancel)?;
+    let mut right = right.connect_until(&sides_cancel)?;
     let mut counted_bytes = 0;
     // However fast the link proves, a repair's batches grow only as earlier ones are written.
     let mut earned_len = left.batch_len().min(right.batch_len());
@@ -99,6 +105,7 @@ fn drive(
                 left: to_left,
                 right: to_right,
             } => {
+                is_writing.store(exchange.is_writing(), Ordering::Relaxed);
                 // The first round is short too, but a side may have to catch up to answer it.
                 let short = [&to_left, &to_right]
                     .into_iter()
@@ -133,6 +140,16 @@ fn drive(
             }
         }
     }
+}
+
+/// `cancel`, but later while a batch is being written, so that its rows are still reported.
+fn sparing_writes(cancel: Cancel, is_writing: Arc<AtomicBool>) -> Cancel {
+    let noticed = OnceLock::new();
+    Cancel::default().or(move || {
+        cancel.is_cancelled()
+            && (!is_writing.load(Ordering::Relaxed)
+                || noticed.get_or_init(Instant::now).elapsed() > WRITE_GRACE)
+    })
 }
 
 type Call<'a> = (&'a mut dyn Connection, Option<Vec<u8>>);

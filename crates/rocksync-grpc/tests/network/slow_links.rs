@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use rocksync_grpc::{Client, ClientConfig};
-use rocksync_protocol::{DiffOptions, Policy, SyncOptions, sync};
+use rocksync_protocol::{Cancel, DiffOptions, Policy, SyncOptions, sync};
 
 use crate::fixture::*;
 use crate::relay::Relay;
@@ -30,6 +30,23 @@ fn one_row_may_take_longer_than_the_timeouts_of_both_sides() {
     theirs.put(FAMILY, "theirs", vec![3; 600_000]).unwrap();
     assert_eq!(sync(&ours, &peer, &both_ways, drop).unwrap().written, 2);
     assert!(ours.rows(FAMILY) == theirs.rows(FAMILY));
+}
+
+#[test]
+fn a_batch_on_its_way_when_the_repair_is_cancelled_is_still_reported() {
+    let theirs = store(0..0);
+    let server = serve(theirs.clone(), writable());
+    let relay = Relay::to(server.address(), Duration::from_millis(100));
+    let watched = theirs.clone();
+    let once_written = Cancel::default().or(move || !watched.rows(FAMILY).is_empty());
+    let options = SyncOptions::default().rows_per_second(100);
+    let options = options.diff(DiffOptions::default().cancel(once_written));
+    let mut reported = 0;
+    sync(&store(0..100), &client(&relay.url()), &options, |_| {
+        reported += 1
+    })
+    .unwrap_err();
+    assert_eq!((reported, theirs.rows(FAMILY).len()), (10, 10));
 }
 
 #[test]

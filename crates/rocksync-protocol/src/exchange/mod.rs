@@ -172,6 +172,11 @@ impl Exchange {
         }
     }
 
+    /// Whether the requests under way write rows.
+    pub(crate) fn is_writing(&self) -> bool {
+        matches!(&self.stage, Stage::Repairing(repairer) if repairer.is_writing())
+    }
+
     fn counted(&self) -> impl Iterator<Item = &Link> {
         (SIDES.into_iter().filter(|&side| Some(side) != self.local)).map(|side| &self.links[side])
     }

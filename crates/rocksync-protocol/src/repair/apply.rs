@@ -70,6 +70,10 @@ impl Applier {
         }
     }
 
+    pub(super) fn is_writing(&self) -> bool {
+        matches!(self.state, State::Writing(_))
+    }
+
     /// It is done whenever its queue is empty.
     pub(super) fn advance(&mut self, replies: &mut Replies) -> Result<Flow<Vec<RowReport>>, Error> {
         match std::mem::replace(&mut self.state, State::Idle) {

@@ -79,6 +79,10 @@ impl Repairer {
         self.applier.pace.link_bytes = bytes.clamp(1, FULL_LEN);
     }
 
+    pub(crate) fn is_writing(&self) -> bool {
+        self.applier.is_writing()
+    }
+
     pub(crate) fn rows_done(&self) -> u64 {
         self.report.written + self.report.deleted + self.report.skipped
     }
