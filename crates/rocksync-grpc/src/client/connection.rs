@@ -14,6 +14,8 @@ use super::stream::Stream;
 use super::{Client, Target};
 
 const CANCEL_POLL: Duration = Duration::from_millis(20);
+/// How long a cancelled call is left to end by itself, so that the server sees no failure in it.
+const CANCEL_LINGER: Duration = Duration::from_millis(250);
 const ENDED: &str = "the exchange has ended; start another";
 
 /// A request, and where its response goes.
@@ -26,7 +28,8 @@ pub(super) struct Remote {
     target: Arc<Target>,
     cancel: Cancel,
     batch_len: BatchLen,
-    asks: mpsc::UnboundedSender<Ask>,
+    /// `None` after an error.
+    asks: Option<mpsc::UnboundedSender<Ask>>,
     task: AbortHandle,
 }
 
@@ -44,7 +47,7 @@ impl Remote {
             cancel: client.cancel.or(move || until.is_cancelled()),
             target,
             batch_len,
-            asks,
+            asks: Some(asks),
         }
     }
 }
@@ -52,9 +55,23 @@ impl Remote {
 impl Connection for Remote {
     fn call(&mut self, message: Vec<u8>) -> Result<Vec<u8>, Error> {
         let (reply, replied) = blocking::channel();
+        let asks = self
+            .asks
+            .take()
+            .ok_or_else(|| self.target.unreachable(ENDED))?;
         // If the task is over, this drops the reply's sender, which ends the wait.
-        let _ = self.asks.send(Ask { message, reply });
-        wait_for(&replied, &self.cancel, &self.target).inspect_err(|_| self.task.abort())
+        let _ = asks.send(Ask { message, reply });
+        let response = wait_for(&replied, &self.cancel, &self.target);
+        if response.is_ok() {
+            self.asks = Some(asks);
+        } else {
+            let task = self.task.clone();
+            self.target.runtime.spawn(async move {
+                tokio::time::sleep(CANCEL_LINGER).await;
+                task.abort();
+            });
+        }
+        response
     }
 
     fn batch_len(&self) -> usize {

@@ -112,13 +112,23 @@ impl Client {
         answer.map(Response::into_inner)
     }
 
-    /// The certificate that it shows, and the authority that it trusts.
-    pub(crate) fn expiries(&self) -> [Option<Expiry>; 2] {
-        let config = &self.target.config;
-        let identity = config.identity.as_ref().map(|identity| &identity.expiry);
-        let authority = config.authority.as_ref().map(|authority| &authority.expiry);
-        [identity, authority].map(|expiry| expiry.filter(|_| self.target.url.encrypted).cloned())
+    pub(crate) fn expiries(&self) -> Expiries {
+        let Target { url, config, .. } = &*self.target;
+        if !url.encrypted {
+            return Expiries::default();
+        }
+        Expiries {
+            identity: config.identity.as_ref().map(|it| it.expiry.clone()),
+            authority: config.authority.as_ref().map(|it| it.expiry.clone()),
+        }
     }
+}
+
+/// Of the certificate that a client shows, and of the authority that it trusts.
+#[derive(Clone, Default)]
+pub(crate) struct Expiries {
+    pub(crate) identity: Option<Expiry>,
+    pub(crate) authority: Option<Expiry>,
 }
 
 fn secure(

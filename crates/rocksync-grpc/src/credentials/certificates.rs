@@ -1,4 +1,5 @@
 use std::fmt;
+use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::path::Path;
 use std::sync::Arc;
 
@@ -79,6 +80,10 @@ impl Identity {
         self.warnings().chain(self.flaw_as_server.clone())
     }
 }
+
+// Its key never changes, though the type does not say so.
+impl UnwindSafe for Identity {}
+impl RefUnwindSafe for Identity {}
 
 impl fmt::Debug for Identity {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

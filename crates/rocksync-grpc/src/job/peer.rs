@@ -4,7 +4,7 @@ use std::sync::Arc;
 use rocksync_protocol::Replica;
 
 use crate::Client;
-use crate::credentials::Expiry;
+use crate::client::Expiries;
 
 /// A replica that a [`Job`](crate::Job) keeps in agreement with the local one.
 ///
@@ -13,8 +13,7 @@ use crate::credentials::Expiry;
 pub struct Peer {
     pub(super) name: String,
     pub(super) replica: Arc<dyn Replica>,
-    /// Of the certificate that it is shown, and of the authority that is trusted to sign its own.
-    pub(super) expiries: [Option<Expiry>; 2],
+    pub(super) expiries: Expiries,
 }
 
 impl Peer {
@@ -24,7 +23,7 @@ impl Peer {
         Self {
             name: name.into(),
             replica: Arc::new(replica),
-            expiries: Default::default(),
+            expiries: Expiries::default(),
         }
     }
 

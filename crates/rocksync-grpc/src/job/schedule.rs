@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::panic::RefUnwindSafe;
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
@@ -12,6 +13,7 @@ use rocksync_protocol::{Cancel, Error, ErrorKind};
 use super::round::Round;
 use super::turn::Turn;
 use super::{JobConfig, JobStatus, Peer, PeerStatus, Steering, pause};
+use crate::credentials::Expiry;
 use crate::telemetry::{self, IN_WINDOW, Labels, PAUSED};
 use crate::{SetupError, codes};
 
@@ -176,11 +178,10 @@ impl Schedule {
         self.changed.notify_all();
         let is_ending =
             |state: &mut State| state.running.values().any(|it| it.cancel.is_cancelled());
-        if (self
+        let wait = self
             .changed
-            .wait_while_for(&mut state, is_ending, INTERRUPT_WAIT))
-        .timed_out()
-        {
+            .wait_while_for(&mut state, is_ending, INTERRUPT_WAIT);
+        if wait.timed_out() {
             tracing::warn!("an interrupted exchange has not ended; it will send nothing more");
         }
     }
@@ -241,22 +242,10 @@ impl Schedule {
 
 impl State {
     fn set_peers(&mut self, peers: Vec<Peer>, labels: &Labels) {
-        for (position, role) in ["client", "peer-authority"].into_iter().enumerate() {
-            let had_one = self
-                .turns
-                .values()
-                .any(|turn| turn.peer.expiries[position].is_some());
-            let expiries = peers
-                .iter()
-                .filter_map(|peer| peer.expiries[position].as_ref());
-            let first = expiries.min_by_key(|expiry| expiry.not_after);
-            if let Some(warning) = first.and_then(|expiry| expiry.warning()) {
-                tracing::warn!(role, "{warning}");
-            }
-            if had_one || first.is_some() {
-                labels.show_expiry(role, first);
-            }
-        }
+        self.report_expiry("client", &peers, labels, |peer| &peer.expiries.identity);
+        self.report_expiry("peer-authority", &peers, labels, |peer| {
+            &peer.expiries.authority
+        });
         let mut before = std::mem::take(&mut self.turns);
         for peer in peers {
             let name = peer.name.clone();
@@ -267,6 +256,30 @@ impl State {
         }
         let gone = before.keys().filter_map(|name| self.running.get(name));
         gone.for_each(|running| running.cancel.cancel());
+    }
+
+    /// Shows the first to expire of the certificates that the new peers are called with.
+    fn report_expiry(
+        &self,
+        role: &'static str,
+        peers: &[Peer],
+        labels: &Labels,
+        expiry_of: fn(&Peer) -> &Option<Expiry>,
+    ) {
+        let had_one = self
+            .turns
+            .values()
+            .any(|turn| expiry_of(&turn.peer).is_some());
+        let first = peers
+            .iter()
+            .flat_map(expiry_of)
+            .min_by_key(|it| it.not_after);
+        if let Some(warning) = first.and_then(Expiry::warning) {
+            tracing::warn!(role, "{warning}");
+        }
+        if had_one || first.is_some() {
+            labels.show_expiry(role, first);
+        }
     }
 
     /// Whether it is neither paused nor outside its windows. It shows both in the metrics too.
@@ -319,6 +332,9 @@ fn why_idle(status: &JobStatus) -> Option<String> {
         status.peers.is_empty().then(|| no_peer.into())
     }
 }
+
+// No code of the host's runs under its locks, so a panic there cannot leave it half changed.
+impl RefUnwindSafe for Schedule {}
 
 impl fmt::Debug for Schedule {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

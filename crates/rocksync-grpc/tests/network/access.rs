@@ -228,6 +228,13 @@ fn a_token_does_not_leave_the_machine_in_the_clear() {
 }
 
 #[test]
+fn settings_can_be_used_inside_catch_unwind() {
+    let settings = (writable(), ClientConfig::default());
+    let shown = std::panic::catch_unwind(|| format!("{settings:?}"));
+    assert!(shown.unwrap().contains("idle_timeout"));
+}
+
+#[test]
 fn no_message_shows_a_secret() {
     let dir = tempfile::tempdir().unwrap();
     let certificates = Certificates::new(dir.path(), "server");

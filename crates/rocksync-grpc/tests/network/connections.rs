@@ -62,7 +62,8 @@ fn an_idle_connection_is_told_to_go_after_the_idle_timeout_or_to_make_room() {
 
 #[test]
 fn a_live_exchange_outlasts_a_crowd_whose_status_and_health_are_answered() {
-    let (ours, theirs) = (store(0..400), store(0..0));
+    let ours = store(0..400);
+    let theirs = store(0..0);
     let server = one_connection(theirs.clone(), writable().max_exchanges(1));
     let peer = client(&server.url());
     let slowly = SyncOptions::default().rows_per_second(100);

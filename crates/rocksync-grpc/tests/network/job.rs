@@ -114,7 +114,8 @@ fn a_row_that_cannot_be_repaired_is_not_agreement() {
 
 #[test]
 fn a_family_that_one_side_lacks_is_named_and_is_not_agreement() {
-    let (ours, theirs) = (store(0..5), store(0..5));
+    let ours = store(0..5);
+    let theirs = store(0..5);
     ours.put("only ours", "key", "value").unwrap();
     theirs.create_family("only theirs").unwrap();
     let job = Job::start(ours.clone(), once(Task::Pull(Policy::AddOnly))).unwrap();

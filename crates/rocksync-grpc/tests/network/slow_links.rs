@@ -12,7 +12,8 @@ const BRIEFLY: Duration = Duration::from_secs(2);
 
 #[test]
 fn one_row_may_take_longer_than_the_timeouts_of_both_sides() {
-    let (ours, theirs) = (store(0..0), store(0..0));
+    let ours = store(0..0);
+    let theirs = store(0..0);
     // One is short enough to go on the stream, and the next two are uploaded and downloaded.
     ours.put(FAMILY, "first", vec![1; 500_000]).unwrap();
     let server = serve(theirs.clone(), writable().idle_timeout(BRIEFLY));
@@ -51,7 +52,8 @@ fn a_batch_on_its_way_when_the_repair_is_cancelled_is_still_reported() {
 
 #[test]
 fn a_second_look_may_come_after_the_idle_timeout() {
-    let (ours, theirs) = (store(0..20), store(0..10));
+    let ours = store(0..20);
+    let theirs = store(0..10);
     let server = serve(theirs.clone(), writable().idle_timeout(BRIEFLY));
     let options = SyncOptions::default().diff(DiffOptions::default().confirm_after(2 * BRIEFLY));
     sync(&ours, &client(&server.url()), &options, drop).unwrap();

@@ -15,7 +15,8 @@ const MIRROR: Task = Task::Pull(Policy::Mirror);
 fn a_pause_stops_a_repair_and_holds_through_a_restart() {
     let dir = tempfile::tempdir().unwrap();
     let config = often(MIRROR).pause_file(dir.path().join("paused"));
-    let (ours, theirs) = (store(0..0), Watched::new(0..3600));
+    let ours = store(0..0);
+    let theirs = Watched::new(0..3600);
     let start = |config| {
         let job = Job::start(ours.clone(), config).unwrap();
         job.set_peers([Peer::new("peer", theirs.clone())]).unwrap();
