@@ -12,6 +12,7 @@ mod cluster;
 mod cost;
 mod deployment;
 mod load;
+mod metrics;
 mod nginx;
 mod observed;
 mod operation;

@@ -140,7 +140,6 @@ fn the_status_tells_of_each_attempt_and_run_begins_one() {
     );
     assert!(peer["next_run"].as_str() > peer["last_attempt"].as_str());
     let status = text(dir, &format!("status {}", served.url()));
-    println!("{status}");
     for words in [
         "last attempt",
         "last agreement",
