@@ -125,8 +125,9 @@ fn register_ttl_classes() -> Result<(), rocksdb::Error> {
     let mut options = Options::default();
     options.set_env(&Env::mem_env()?);
     options.create_if_missing(true);
-    // The crate makes the directory on disk too, so it is given one that is there.
-    DBWithThreadMode::<SingleThreaded>::open_with_ttl(&options, "/", Default::default()).map(drop)
+    // The crate makes the directory on disk too, so it is given one that is there. Under a plain
+    // "/", the file system in memory does not find its own files again.
+    DBWithThreadMode::<SingleThreaded>::open_with_ttl(&options, "/.", Default::default()).map(drop)
 }
 
 /// Options under which a flush writes one table file that the family's program can read.
