@@ -178,6 +178,9 @@ impl<'a> Iterator for Records<'a> {
     }
 }
 
+/// Stands for the id of a family that no batch can name: one with user timestamps, or with `disallow_memtable_writes`.
+pub(crate) const UNNAMED_FAMILY: u32 = u32::MAX;
+
 /// A column family's id. No safe call gives it, but a batch that names the family holds it.
 pub(crate) fn family_id(family: &impl AsColumnFamilyRef) -> u32 {
     thread_local!(static SCRATCH: RefCell<WriteBatch> = RefCell::default());
@@ -185,8 +188,7 @@ pub(crate) fn family_id(family: &impl AsColumnFamilyRef) -> u32 {
         batch.clear();
         batch.delete_cf(family, b"");
         let record = Records::new(split(batch.data()).1).flatten().next();
-        // RocksDB refuses the record for a family with user timestamps. No family has this id.
-        record.map_or(u32::MAX, |record| record.family)
+        record.map_or(UNNAMED_FAMILY, |record| record.family)
     };
     // The scratch batch is gone while a thread's destructors run.
     SCRATCH

@@ -10,7 +10,7 @@ use super::snapshot_gate::SnapshotGate;
 use super::versions::{Versions, show_versions};
 use super::{BatchVisitor, BoxedReader, Database, Erase, FamilyRef, RowWrite, Written};
 use crate::Engine;
-use crate::batch::{self, DEFAULT_FAMILY};
+use crate::batch::{self, DEFAULT_FAMILY, UNNAMED_FAMILY};
 use crate::error::Trouble;
 use crate::files::WalDir;
 use crate::options::Way;
@@ -80,8 +80,23 @@ pub(super) fn handle<'a, E: Engine>(
     }
     rocks
         .family(&family.name)
-        .filter(|handle| batch::family_id(handle) == family.id)
+        .filter(|handle| match batch::family_id(handle) {
+            UNNAMED_FAMILY => !has_timestamps(rocks, &family.name),
+            id => id == family.id,
+        })
         .map(Some)
+}
+
+fn has_timestamps<E: Engine>(rocks: &E, family: &str) -> bool {
+    let options = read_options();
+    let read = match rocks.family(family) {
+        Some(handle) => rocks.get_cf_opt(&handle, b"", &options),
+        None if family == "default" => rocks.get_opt(b"", &options),
+        None => Ok(None),
+    };
+    read.is_err_and(|error| {
+        error.kind() == ErrorKind::InvalidArgument && error.as_ref().contains("timestamp")
+    })
 }
 
 pub(super) fn versions<'a, E: Engine>(
@@ -178,15 +193,7 @@ impl<E: Engine> Database for Opened<E> {
     }
 
     fn has_timestamps(&self, family: &str) -> bool {
-        let options = read_options();
-        let read = match self.rocks.family(family) {
-            Some(handle) => self.rocks.get_cf_opt(&handle, b"", &options),
-            None if family == "default" => self.rocks.get_opt(b"", &options),
-            None => Ok(None),
-        };
-        read.is_err_and(|error| {
-            error.kind() == ErrorKind::InvalidArgument && error.as_ref().contains("timestamp")
-        })
+        has_timestamps(&*self.rocks, family)
     }
 
     fn erasures(&self, family: &FamilyRef, keys: &[&[u8]]) -> Result<Vec<Erase>, Trouble> {
