@@ -61,7 +61,7 @@ impl Mirror {
         // A log is complete once a later one has a record. One that was made ahead of need proves nothing.
         let mut newest = self.current;
         for (number, tail) in self.tails.range_mut(self.current..).rev() {
-            if *number > newest && tail.original.has_record()? {
+            if *number > newest && tail.has_record()? {
                 newest = *number;
             }
         }
