@@ -67,7 +67,12 @@ impl InfoLog {
             Some((_, rest)) => Some(rest.rsplit_once(" dir, Total Num")?.0.into()),
             None => Some(line.split_once("cf_paths does not yet exist: ")?.1.into()),
         };
-        let head = head(&self.dir.join(&self.name)).unwrap_or_default();
+        // A kill can cut the newest log short, as it is started or rolled.
+        let older = super::numbered(&self.dir, &format!("{}.old.", self.name), "");
+        let older = older.unwrap_or_default().into_iter().rev();
+        let logs = std::iter::once(self.dir.join(&self.name)).chain(older.map(|(_, path)| path));
+        let mut heads = logs.map_while(|log| head(&log));
+        let head = (heads.find(|head| head.contains("Options."))).unwrap_or_default();
         let summary = head.lines().take_while(|line| !line.contains("Options."));
         summary.filter_map(dir_in).collect()
     }
