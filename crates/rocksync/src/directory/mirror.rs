@@ -16,8 +16,32 @@ struct Tail {
     copy: LogWriter,
 }
 
+impl Tail {
+    /// A log whose rows are flushed can be renamed and written over at any time, which looks like damage.
+    fn unless_recycled<T: Default>(&self, read: io::Result<T>) -> io::Result<T> {
+        match read {
+            Err(_) if self.original.is_recycled() && !self.original.path().exists() => {
+                Ok(T::default())
+            }
+            read => read,
+        }
+    }
+
+    fn has_record(&mut self) -> io::Result<bool> {
+        let read = self.original.has_record();
+        self.unless_recycled(read)
+    }
+
+    fn next_record(&mut self) -> io::Result<Option<Vec<u8>>> {
+        let read = self.original.next_record();
+        self.unless_recycled(read)
+    }
+}
+
 pub(super) struct Mirror {
     pub(super) dir: WalDir,
+    /// How many records have been copied.
+    pub(super) records: u64,
     tails: BTreeMap<u64, Tail>,
     /// The log that was copied from last. Those before it are complete.
     current: u64,
@@ -30,6 +54,7 @@ impl Mirror {
         fs::create_dir_all(&dir)?;
         Ok(Self {
             dir: WalDir(dir),
+            records: 0,
             tails: BTreeMap::new(),
             current: 0,
             replay: Replay::default(),
@@ -66,9 +91,10 @@ impl Mirror {
             }
         }
         for (number, tail) in self.tails.range_mut(self.current..=newest) {
-            while let Some(batch) = tail.original.next_record()? {
+            while let Some(batch) = tail.next_record()? {
                 self.replay.take(&batch, &tail.original)?;
                 tail.copy.push(&batch)?;
+                self.records += 1;
             }
             tail.copy.flush()?;
             if *number < newest {

@@ -10,12 +10,14 @@ use super::{Rocks, cannot_open, load_options, unreadable};
 use crate::OpenError;
 use crate::database::{Database, Opened};
 use crate::error::Trouble;
-use crate::files::Manifest;
+use crate::files::{ListedFamily, Manifest};
 use crate::options::Way;
 use crate::site::Site;
 
 /// An open fails if the primary removes a file under it.
 const OPEN_ATTEMPTS: usize = 20;
+/// A secondary instance that falls short this often running has not just lost a race.
+const SHORTFALLS_TO_GIVE_UP: usize = 3;
 
 pub(crate) struct Secondary {
     own_dir: PathBuf,
@@ -26,6 +28,27 @@ pub(crate) struct Secondary {
 struct State {
     instance: Option<Arc<Rocks>>,
     mirror: Option<Mirror>,
+    /// How many secondary instances running have had other tables than the MANIFEST lists.
+    shortfalls: usize,
+    /// How far the MANIFEST and the copied logs went at the last catch-up.
+    reached: (u64, u64),
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Kind {
+    Secondary,
+    /// It cannot catch up, and is opened again at each change. But unlike a secondary it finds tables
+    /// under the later `db_paths`, and does not miss a blob file that was deleted before an older one.
+    ReadOnly,
+}
+
+impl State {
+    fn kind(&self) -> Kind {
+        match self.shortfalls < SHORTFALLS_TO_GIVE_UP {
+            true => Kind::Secondary,
+            false => Kind::ReadOnly,
+        }
+    }
 }
 
 impl Secondary {
@@ -41,13 +64,19 @@ impl Secondary {
     pub(super) fn open_first(&self, site: &Site) -> Result<Arc<dyn Database>, OpenError> {
         let open = || {
             let manifest = Manifest::read(&site.path).map_err(unreadable(&site.path))?;
-            let rocks = self.open(site, &manifest, &self.own_dir)?;
+            let rocks = self.open(site, &manifest, &self.own_dir, Kind::Secondary)?;
             Ok(Opened::still(&rocks, site, None))
         };
         (1..OPEN_ATTEMPTS).fold(open(), |opened, _| opened.or_else(|_| open()))
     }
 
-    fn open(&self, site: &Site, manifest: &Manifest, wal: &Path) -> Result<Arc<Rocks>, OpenError> {
+    fn open(
+        &self,
+        site: &Site,
+        manifest: &Manifest,
+        wal: &Path,
+        kind: Kind,
+    ) -> Result<Arc<Rocks>, OpenError> {
         let (mut options, families) = load_options(site, manifest, Way::Follow)?;
         options.set_wal_dir(wal);
         // Open files stay readable after the primary has removed them.
@@ -55,9 +84,16 @@ impl Secondary {
         options.set_db_log_dir(&self.own_dir);
         options.set_keep_log_file_num(1);
         options.set_log_level(rocksdb::LogLevel::Warn);
-        Rocks::open_cf_descriptors_as_secondary(&options, &site.path, &self.own_dir, families)
-            .map(Arc::new)
-            .map_err(cannot_open(&site.path))
+        // Otherwise a read-only open tries to clear the MANIFEST's list of logs, and crashes.
+        options.set_track_and_verify_wals_in_manifest(kind == Kind::ReadOnly);
+        let path = &site.path;
+        let opened = match kind {
+            Kind::Secondary => {
+                Rocks::open_cf_descriptors_as_secondary(&options, path, &self.own_dir, families)
+            }
+            Kind::ReadOnly => Rocks::open_cf_descriptors_read_only(&options, path, families, false),
+        };
+        opened.map(Arc::new).map_err(cannot_open(path))
     }
 
     /// Copies the logs' new records, and catches up with the primary, as a new instance if `reopen`.
@@ -69,6 +105,7 @@ impl Secondary {
         reopen: bool,
     ) -> Result<Result<Arc<dyn Database>, Trouble>, Trouble> {
         let state = &mut *self.state.lock();
+        let kind = state.kind();
         let cannot_copy = |error| {
             Trouble::from(match unreadable(&site.path)(error) {
                 OpenError::NotADatabase { reason, .. } => {
@@ -85,17 +122,52 @@ impl Secondary {
         mirror
             .refresh(&site.wal, oldest_log(site, manifest))
             .map_err(cannot_copy)?;
+        let reached = (manifest.len, mirror.records);
+        let has_moved = std::mem::replace(&mut state.reached, reached) != reached;
+        let reopen = reopen || (kind == Kind::ReadOnly && has_moved);
         let rocks = match state.instance.take().filter(|_| !reopen) {
+            Some(rocks) if kind == Kind::ReadOnly => Ok(rocks),
             Some(rocks) => (rocks.try_catch_up_with_primary())
                 .map(|()| rocks)
                 .map_err(Trouble::of_database),
             None => self
-                .open(site, manifest, &mirror.dir.0)
+                .open(site, manifest, &mirror.dir.0, kind)
                 .map_err(Trouble::from),
         };
         Ok(rocks.map(|rocks| {
             Opened::still(state.instance.insert(rocks), site, Some(mirror.dir.clone()))
         }))
+    }
+
+    /// Whether the instance has each family as `manifest` had it during its last poll. A secondary that
+    /// misses a file silently keeps an older state of its family, which may be an empty one.
+    pub(crate) fn shows(&self, manifest: &Manifest) -> Result<bool, Trouble> {
+        let state = &mut *self.state.lock();
+        let Some(rocks) = &state.instance else {
+            return Ok(false);
+        };
+        let tables = rocks.live_files().map_err(Trouble::of_database)?;
+        let is_shown = |family: &ListedFamily| {
+            let own = tables
+                .iter()
+                .filter(|table| table.column_family_name == family.name);
+            let numbers = own.filter_map(|table| {
+                table
+                    .name
+                    .strip_prefix('/')?
+                    .strip_suffix(".sst")?
+                    .parse()
+                    .ok()
+            });
+            !family.is_text
+                || rocks.cf_handle(&family.name).is_none()
+                || family.has_just_had(numbers)
+        };
+        let shows = manifest.families.values().all(is_shown);
+        if state.kind() == Kind::Secondary {
+            state.shortfalls = if shows { 0 } else { state.shortfalls + 1 };
+        }
+        Ok(shows)
     }
 
     /// Drops the copies of the logs that `manifest` no longer needs, once they have been folded in.

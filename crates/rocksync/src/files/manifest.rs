@@ -1,6 +1,7 @@
 //! Follows the MANIFEST, which lists a database's families and table files and every change to them.
 
 use std::collections::{BTreeMap, HashMap};
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
@@ -12,6 +13,11 @@ use crate::batch::DEFAULT_FAMILY;
 /// A hash of all live table files. Each file's part holds its unique id, so equal sets mean equal rows.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct TableSet(u128);
+
+/// A table's part in a hash of the numbers of a family's tables.
+fn number_hash(number: u64) -> u64 {
+    BuildHasherDefault::<DefaultHasher>::new().hash_one(number)
+}
 
 /// What an edit did.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -74,6 +80,18 @@ pub(crate) struct ListedFamily {
     pub(crate) has_comparator: bool,
     /// Logs below this number hold none of its unflushed rows.
     pub(crate) log_number: u64,
+    /// A hash of the numbers of its tables.
+    numbers: u64,
+    /// What `numbers` was before each edit of the last poll.
+    passed: Vec<u64>,
+}
+
+impl ListedFamily {
+    /// Whether these were its tables at any point of the last poll.
+    pub(crate) fn has_just_had(&self, tables: impl Iterator<Item = u64>) -> bool {
+        let numbers = tables.fold(0, |hash, number| hash ^ number_hash(number));
+        numbers == self.numbers || self.passed.contains(&numbers)
+    }
 }
 
 pub(crate) struct LiveTable {
@@ -186,6 +204,7 @@ impl Manifest {
     /// What has changed since the last call, also across a change of file.
     pub(crate) fn poll(&mut self) -> io::Result<Vec<Change>> {
         let mut changes = Vec::new();
+        (self.families.values_mut()).for_each(|family| family.passed.clear());
         // Asked first, so that a file which was replaced is read to its true end.
         let replaced = current_number(&self.db)? != self.number;
         self.read_edits(|_, made| changes.extend(made))?;
@@ -243,6 +262,13 @@ impl Manifest {
         if let Some(family) = self.families.get_mut(&edit.family) {
             raise(&mut family.log_number, edit.log_number);
             family.has_comparator |= edit.comparator.is_some();
+            family.passed.push(family.numbers);
+            let removed = (edit.removed.iter()).filter(|number| self.live.contains_key(number));
+            let added = (edit.added.iter().map(|table| &table.number))
+                .filter(|number| !self.live.contains_key(number) || edit.removed.contains(number));
+            for number in removed.chain(added) {
+                family.numbers ^= number_hash(*number);
+            }
         }
         if edit.dropped {
             self.families.remove(&edit.family);

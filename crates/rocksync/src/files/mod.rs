@@ -21,7 +21,7 @@ pub(crate) use info_log::{InfoLog, Sessions};
 pub(crate) use lock::{hold_lock, is_locked};
 pub(crate) use log::LogReader;
 pub(crate) use log_writer::LogWriter;
-pub(crate) use manifest::{Change, LiveTable, Manifest, TableSet};
+pub(crate) use manifest::{Change, ListedFamily, LiveTable, Manifest, TableSet};
 pub(crate) use options::{OptionsFile, Section};
 pub(crate) use owner::{NewFile, Owner};
 pub(crate) use survey::{Replay, Survey};

@@ -52,11 +52,16 @@ pub(super) fn advance(
         reopen |= following.poll()?;
         let reached = following.changes.len();
         outcome = secondary.catch_up(site, &following.manifest, reopen)?;
+        let is_new = reopen;
         reopen = following.poll()?;
+        let is_unchanged = !is_new && following.changes.is_empty();
         if following.manifest.number != manifest || following.run != Run::of(site) {
             return Err(Trouble::Reopened);
         }
         match outcome {
+            Ok(_) if !reopen && !is_unchanged && !secondary.shows(&following.manifest)? => {
+                reopen = true
+            }
             Ok(_) if !reopen => {
                 following.unreached = following.changes.split_off(reached);
                 return outcome;
