@@ -35,6 +35,8 @@ pub(crate) fn for_reading(
         );
     }
     let mut options = from_string(&settings)?;
+    // RocksDB starts this many threads for each family, however few tables it has.
+    options.set_max_file_opening_threads((manifest.live.len() / 8).clamp(1, 16) as i32);
     let cache = rocksdb::Cache::new_lru_cache(32 << 20);
     let mut table = rocksdb::BlockBasedOptions::default();
     table.set_block_cache(&cache);
