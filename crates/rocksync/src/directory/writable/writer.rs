@@ -153,8 +153,13 @@ impl Writer {
     fn start_log(&mut self) -> io::Result<RepairLog> {
         self.restore_saved_options()?;
         let owner = self.catalog.owner.clone();
+        // If it has run, and a backup left out its empty log, a family that it flushed would skip ours.
+        let families = &self.catalog.manifest.families;
+        let is_replayed = |number| families.values().all(|family| family.log_number <= number);
         let (own, others) = match self.survey.logs.split_last() {
-            Some((last, others)) if RepairLog::is_one(&last.path, last.number)? => {
+            Some((last, others))
+                if is_replayed(last.number) && RepairLog::is_one(&last.path, last.number)? =>
+            {
                 (Some(last), others)
             }
             _ => (None, &self.survey.logs[..]),
