@@ -2,17 +2,26 @@
 
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 
+mod aborted_writes;
+mod atomic_flush;
 mod compare_and_set;
 mod concurrent_writers;
 mod convergence;
 mod crash_consistency;
+mod damaged_tables;
 mod degrading;
 mod drift;
 mod every_write;
+mod expiring_rows;
+mod freed_space;
 mod many_replicas;
 mod model;
+mod named_costs;
 mod proof_of_history;
 mod safe_repair;
+mod single_deletes;
 mod stamps;
 mod stored_state;
 mod transactions;
+mod unfit_families;
+mod unseen_changes;

@@ -1,0 +1,216 @@
+//! RocksDB allows a single delete only of a row that was put once. A repair must keep that true for
+//! a service that has shown no sign of using them, and must not rely on it for any other.
+
+use std::path::Path;
+
+use rocksync::rocksdb::WriteBatch;
+use rocksync::{Config, Db, Directory, Policy, Replica};
+use rocksync_integration::{Rocks, Rows, assert_true, open_with, plain_options, scan};
+
+/// What becomes of one row.
+#[derive(Clone, Copy, Debug)]
+struct Story {
+    /// How many times the service puts it before the repairs.
+    puts: usize,
+    /// Its value in the source, at each of two repairs in a row.
+    repairs: [Option<&'static str>; 2],
+    then: Then,
+}
+
+/// What the service does after the repairs.
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Then {
+    Nothing,
+    SingleDelete,
+    PutAndSingleDelete,
+}
+
+/// The stories in which the service itself keeps RocksDB's rule.
+fn stories(endings: &[Then]) -> Vec<Story> {
+    let values = [None, Some("first"), Some("second")];
+    let mut stories = Vec::new();
+    for puts in [0, 1, 5] {
+        for repairs in values
+            .map(|first| values.map(|second| [first, second]))
+            .concat()
+        {
+            let is_allowed = |then: &&Then| puts <= 1 || **then == Then::Nothing;
+            let story = |&then| Story {
+                puts,
+                repairs,
+                then,
+            };
+            stories.extend(endings.iter().filter(is_allowed).map(story));
+        }
+    }
+    stories
+}
+
+impl Story {
+    fn key(&self) -> Vec<u8> {
+        format!("{self:?}").into_bytes()
+    }
+}
+
+fn source_rows(stories: &[Story], repair: usize) -> Rows {
+    let row = |story: &Story| Some((story.key(), story.repairs[repair]?.into()));
+    stories.iter().filter_map(row).collect()
+}
+
+fn open(path: &Path) -> Rocks {
+    let mut options = plain_options();
+    options.set_disable_auto_compactions(true);
+    open_with(path, &options, &[])
+}
+
+fn attach(path: &Path) -> Db<Rocks> {
+    Db::attach(open(path), Config::default()).unwrap()
+}
+
+fn puts_before(stories: &[Story]) -> impl Iterator<Item = WriteBatch> {
+    (0..5).map(|round| {
+        let mut batch = WriteBatch::default();
+        for story in stories.iter().filter(|story| story.puts > round) {
+            batch.put(story.key(), format!("put {round}"));
+        }
+        batch
+    })
+}
+
+fn writes_after(stories: &[Story]) -> [WriteBatch; 2] {
+    let mut puts = WriteBatch::default();
+    let mut deletes = WriteBatch::default();
+    for story in stories {
+        if story.then == Then::PutAndSingleDelete {
+            puts.put(story.key(), "put again");
+        }
+        if story.then != Then::Nothing {
+            deletes.single_delete(story.key());
+        }
+    }
+    [puts, deletes]
+}
+
+fn mirror(rows: &Rows, target: &dyn Replica) {
+    let dir = tempfile::tempdir().unwrap();
+    let source = attach(&dir.path().join("source"));
+    rows.iter()
+        .for_each(|(key, value)| source.put(key, value).unwrap());
+    let options = rocksync::SyncOptions::new(Policy::Mirror);
+    let report = rocksync::sync(&source, target, &options, |_| {}).unwrap();
+    assert_eq!(report.skipped, 0);
+}
+
+/// Expects the right rows at once, after a flush and after a compaction.
+#[track_caller]
+fn assert_ends_right(db: &Rocks, stories: &[Story]) {
+    let kept: Vec<Story> = (stories.iter().copied())
+        .filter(|story| story.then == Then::Nothing)
+        .collect();
+    let expected = source_rows(&kept, 1);
+    let check = |when| {
+        let found = scan(db, "default");
+        let is_wrong = |story: &&Story| found.get(&story.key()) != expected.get(&story.key());
+        let wrong: Vec<_> = stories.iter().filter(is_wrong).collect();
+        assert!(wrong.is_empty(), "{when}: {wrong:#?}");
+    };
+    check("at once");
+    db.flush().unwrap();
+    check("after a flush");
+    db.compact_range(None::<&[u8]>, None::<&[u8]>);
+    check("after a compaction");
+    // A compaction that failed would have stopped writes.
+    db.delete("no such row").unwrap();
+}
+
+/// Which of the steps a flush follows: none, all, or one.
+fn flush_plans() -> impl Iterator<Item = [bool; 4]> {
+    let only = |step| std::array::from_fn(|own| own == step);
+    [[false; 4], [true; 4]].into_iter().chain((0..4).map(only))
+}
+
+fn flush_if(is_due: bool, db: &Rocks) {
+    if is_due {
+        db.flush().unwrap();
+    }
+}
+
+fn assert_safe_through_the_hook(endings: &[Then], restarts: bool) {
+    let stories = stories(endings);
+    for flushes in flush_plans() {
+        println!("flushes: {flushes:?}");
+        let dir = tempfile::tempdir().unwrap();
+        let path = dir.path().join("db");
+        let mut db = attach(&path);
+        db.handle().drain().unwrap();
+        for batch in puts_before(&stories) {
+            db.write(batch).unwrap();
+            flush_if(flushes[0], &db);
+        }
+        for repair in 0..2 {
+            mirror(&source_rows(&stories, repair), &db);
+            flush_if(flushes[1 + repair], &db);
+        }
+        if restarts {
+            drop(db);
+            db = attach(&path);
+        }
+        for batch in writes_after(&stories) {
+            db.write(batch).unwrap();
+            flush_if(flushes[3], &db);
+        }
+        assert_ends_right(&db, &stories);
+        assert_true(&db, "default");
+        drop(db);
+        assert_ends_right(&open(&path), &stories);
+    }
+}
+
+#[test]
+fn a_single_delete_is_safe_after_a_repair_through_the_hook() {
+    assert_safe_through_the_hook(&[Then::Nothing, Then::SingleDelete], false);
+}
+
+#[test]
+fn a_repaired_row_can_be_put_again_and_single_deleted() {
+    assert_safe_through_the_hook(&[Then::PutAndSingleDelete], false);
+}
+
+#[test]
+fn a_repaired_row_can_be_put_again_and_single_deleted_after_a_restart() {
+    assert_safe_through_the_hook(&[Then::SingleDelete, Then::PutAndSingleDelete], true);
+}
+
+#[test]
+fn a_single_delete_is_safe_after_a_repair_of_the_stopped_database() {
+    let stories = stories(&[Then::Nothing, Then::SingleDelete]);
+    for flushes in flush_plans() {
+        println!("flushes: {flushes:?}");
+        let dir = tempfile::tempdir().unwrap();
+        let path = dir.path().join("db");
+        let db = open(&path);
+        for batch in puts_before(&stories) {
+            db.write(batch).unwrap();
+            flush_if(flushes[0], &db);
+        }
+        drop(db);
+        for repair in 0..2 {
+            let stopped = Directory::open_writable(&path, Config::default()).unwrap();
+            mirror(&source_rows(&stories, repair), &stopped);
+            drop(stopped);
+            if flushes[1 + repair] {
+                open(&path).flush().unwrap();
+            }
+        }
+        // Unless it is told not to, RocksDB flushes what it recovers.
+        let settings = format!("avoid_flush_during_recovery={}", !flushes[3]);
+        let options = plain_options().get_options_from_string(settings).unwrap();
+        let db = open_with(&path, &options, &[]);
+        for batch in writes_after(&stories) {
+            db.write(batch).unwrap();
+        }
+        assert_ends_right(&db, &stories);
+        drop(db);
+        assert_ends_right(&open(&path), &stories);
+    }
+}
