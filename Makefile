@@ -32,6 +32,7 @@ bench: setup
 
 soak: setup
 	ROCKSYNC_KILLS=1000 PROPTEST_CASES=100 cargo test --locked -p rocksync-integration -- crash_consistency model --nocapture
+	ROCKSYNC_CONFIGURATIONS=2000 cargo test --locked -p rocksync-integration --test stress -- --nocapture
 
 install: setup
 	cargo install --locked --path crates/rocksync-cli
