@@ -12,7 +12,7 @@ use std::sync::Arc;
 use rocksdb::ReadOptions;
 use rocksync_protocol::Outcome;
 
-pub(crate) use self::opened::Opened;
+pub(crate) use self::opened::{Copies, Opened};
 pub(crate) use self::row_write::{Erase, RowWrite};
 use crate::error::Trouble;
 

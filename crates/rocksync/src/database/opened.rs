@@ -32,7 +32,15 @@ enum Nature {
         last_sequence: AtomicU64,
     },
     /// Read-only and secondary instances take no snapshots, and need none: they move only when told to.
-    Still { wal: WalDir, copies: Option<WalDir> },
+    Still { wal: WalDir, copies: Option<Copies> },
+}
+
+/// Our copies of a followed program's logs.
+pub(crate) struct Copies {
+    pub(crate) dir: WalDir,
+    /// The last write in them. An instance can tell of less once they are flushed, since a single
+    /// delete that cancels its put leaves no trace in a table.
+    pub(crate) sequence: u64,
 }
 
 impl<E: Engine> Opened<E> {
@@ -49,7 +57,7 @@ impl<E: Engine> Opened<E> {
         })
     }
 
-    pub(crate) fn still(rocks: &Arc<E>, site: &Site, copies: Option<WalDir>) -> Arc<dyn Database> {
+    pub(crate) fn still(rocks: &Arc<E>, site: &Site, copies: Option<Copies>) -> Arc<dyn Database> {
         Arc::new(Self {
             rocks: Arc::clone(rocks),
             nature: Nature::Still {
@@ -121,6 +129,13 @@ impl<E: Engine> Database for Opened<E> {
                 }
                 last_sequence.load(Relaxed)
             }
+            (
+                sequence,
+                Nature::Still {
+                    copies: Some(copies),
+                    ..
+                },
+            ) => sequence.unwrap_or(0).max(copies.sequence),
             (sequence, _) => sequence.unwrap_or(0),
         }
     }
@@ -167,7 +182,7 @@ impl<E: Engine> Database for Opened<E> {
 
     fn read_log(&self, sequence: u64, visit: BatchVisitor<'_>) {
         if let Nature::Still { wal, copies } = &self.nature {
-            return wal.read_after(copies.as_ref(), sequence, visit);
+            return wal.read_after(copies.as_ref().map(|copies| &copies.dir), sequence, visit);
         }
         let batches = self.rocks.log_after(sequence).into_iter().flatten();
         // Its errors look like the end too.

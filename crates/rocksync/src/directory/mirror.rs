@@ -8,6 +8,7 @@ use std::fs::{self, File};
 use std::io;
 use std::path::PathBuf;
 
+use crate::database::Copies;
 use crate::files::{self, LogReader, LogWriter, Replay, WalDir, log_path};
 
 struct Tail {
@@ -59,6 +60,24 @@ impl Mirror {
             current: 0,
             replay: Replay::default(),
         })
+    }
+
+    pub(super) fn copies(&self) -> Copies {
+        Copies {
+            dir: self.dir.clone(),
+            sequence: self.replay.reached(),
+        }
+    }
+
+    /// Makes each copy as long as its original, with zeros. A read-only open holds it to the length
+    /// that the MANIFEST gives. A secondary would take the zeros for read.
+    pub(super) fn pad(&self) -> io::Result<()> {
+        for tail in self.tails.values() {
+            if let Some(original) = files::unless_gone(tail.original.path().metadata())? {
+                tail.copy.pad(original.len())?;
+            }
+        }
+        Ok(())
     }
 
     /// Whether another file has taken the name of one of the logs.

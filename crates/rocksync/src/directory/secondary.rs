@@ -122,6 +122,9 @@ impl Secondary {
         mirror
             .refresh(&site.wal, oldest_log(site, manifest))
             .map_err(cannot_copy)?;
+        if kind == Kind::ReadOnly {
+            mirror.pad().map_err(cannot_copy)?;
+        }
         let reached = (manifest.len, mirror.records);
         let has_moved = std::mem::replace(&mut state.reached, reached) != reached;
         let reopen = reopen || (kind == Kind::ReadOnly && has_moved);
@@ -134,9 +137,8 @@ impl Secondary {
                 .open(site, manifest, &mirror.dir.0, kind)
                 .map_err(Trouble::from),
         };
-        Ok(rocks.map(|rocks| {
-            Opened::still(state.instance.insert(rocks), site, Some(mirror.dir.clone()))
-        }))
+        Ok(rocks
+            .map(|rocks| Opened::still(state.instance.insert(rocks), site, Some(mirror.copies()))))
     }
 
     /// Whether the instance has each family as `manifest` had it during its last poll. A secondary that

@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::io::{self, Seek, SeekFrom, Write};
 
-use super::log::{FIRST, FULL, HEADER_LEN, LAST, MIDDLE, checksum, room_at};
+use super::log::{BLOCK_LEN, FIRST, FULL, HEADER_LEN, LAST, MIDDLE, checksum, room_at};
 
 const BUFFER_LEN: usize = 1 << 20;
 
@@ -69,6 +69,13 @@ impl LogWriter {
         self.buffer.clear();
         self.buffer.shrink_to(2 * BUFFER_LEN);
         outcome.or_else(|error| self.file.set_len(self.written).and(Err(error)))
+    }
+
+    /// Makes the file at least `len` long, with zeros that later records replace. They go to the
+    /// end of a block, since RocksDB takes a few of them for a torn header.
+    pub(crate) fn pad(&self, len: u64) -> io::Result<()> {
+        let len = len.max(self.written).next_multiple_of(BLOCK_LEN as u64);
+        self.file.set_len(len)
     }
 
     pub(crate) fn sync(&mut self) -> io::Result<()> {
