@@ -221,8 +221,14 @@ impl Keeper {
             .values()
             .filter(|_| !self.shared.mode.is_embedded());
         let due: Vec<_> = families.filter(is_due).map(cause).collect();
-        due.into_iter()
-            .try_for_each(|(id, cause)| self.rebuild(id, cause))
+        for (id, cause) in due {
+            self.rebuild(id, cause)?;
+            // The scan reads the present cut, so a view at that cut can take repairs.
+            if let (Some(family), Some(at)) = (self.families.get_mut(&id), &self.at) {
+                family.followed_since = at.cut;
+            }
+        }
+        Ok(())
     }
 
     /// Records the damage that readers have met. A rebuild meets it again, for as long as it is there.
