@@ -7,14 +7,18 @@ use std::path::{Path, PathBuf};
 use std::time::Instant;
 
 use anyhow::{Context, Result, bail, ensure};
-use rocksync_protocol::{Difference, Error, SketchFile};
+use rocksync_protocol::{
+    Action, DiffOptions, DiffReport, Difference, Error, SketchFile, Skip, SyncOptions,
+};
 use rocksync_sketch::Registry;
 use serde::Serialize;
 
 use crate::Verdict;
 use crate::console::Console;
 use crate::exchange::{Cost, ExchangeFlags, Found, Row, RowFlags};
-use crate::replica::{Plan, ReplicaFlags};
+use crate::patch::Line;
+use crate::quantity::count;
+use crate::replica::{Plan, ReplicaFlags, Replicas};
 use crate::text::unreadable;
 
 const AFTER_HELP: &str = "\
@@ -24,6 +28,7 @@ nothing while it is unchanged. The exit code is 0 if no row differs, 1 if some d
 Examples:
   rocksync diff /data/primary /data/standby
   rocksync diff /data/primary http://127.0.0.1:7000 --cf users --json
+  rocksync diff /data/primary /data/standby --json --values > fix.jsonl
   rocksync diff /data/standby users.sketch";
 
 #[derive(clap::Args)]
@@ -33,6 +38,9 @@ pub(crate) struct Args {
     left: PathBuf,
     /// A RocksDB directory, a URL, or a sketch file from `rocksync export`
     right: PathBuf,
+    /// Show both values of each row. With --json, that is a patch for `rocksync apply`
+    #[arg(long, conflicts_with = "quiet")]
+    values: bool,
     #[command(flatten)]
     exchange: ExchangeFlags,
     #[command(flatten)]
@@ -60,6 +68,10 @@ pub(crate) fn run(args: Args, console: &mut Console) -> Result<Verdict> {
     let started = Instant::now();
     args.exchange.check()?;
     let is_file = args.right.metadata().is_ok_and(|found| !found.is_dir());
+    ensure!(
+        !(is_file && args.values),
+        "a sketch file holds no values; leave --values out, or compare two replicas"
+    );
     let file = is_file.then(|| read_sketch_file(&args.right)).transpose()?;
     let plan = match &file {
         Some(file) => plan_against(file, &args)?,
@@ -85,8 +97,63 @@ pub(crate) fn run(args: Args, console: &mut Console) -> Result<Verdict> {
         Some(file) => replicas.watch("comparing", || {
             rocksync_protocol::diff_file(left, file, &options, on_row)
         }),
+        None if args.values => {
+            return finish(
+                with_values(&replicas, options, console),
+                &replicas,
+                started,
+                console,
+            );
+        }
         None => rocksync_protocol::diff(left, replicas.at(1), &options, on_row),
     };
+    finish(outcome.map_err(Into::into), &replicas, started, console)
+}
+
+/// Lists what a mirror would change. No guard applies, since nothing is.
+fn with_values(
+    replicas: &Replicas,
+    options: DiffOptions,
+    console: &mut Console,
+) -> Result<DiffReport> {
+    let options = SyncOptions::default()
+        .diff(options)
+        .dry_run(true)
+        .report_values(true)
+        .allow_mass_delete(true)
+        .create_families(true);
+    let mut unread = 0;
+    let mut first_skip = None;
+    let report = rocksync_protocol::sync(replicas.at(0), replicas.at(1), &options, |row| {
+        if let Some(line) = Line::of(&row) {
+            console.print(&line);
+        } else if let Action::Skipped(skip) = row.action {
+            console.print(&Row::new(&row.family, Some(&row.key), row.kind));
+            unread += 1;
+            first_skip.get_or_insert(skip);
+        }
+        if console.is_closed() {
+            replicas.cancel.cancel();
+        }
+    })?;
+    let rows = count(unread, "row");
+    match first_skip {
+        None => Ok(report.diff),
+        Some(Skip::TooLarge) => bail!(
+            "the values of {rows} cannot be shown, the first because it is over 16 MiB; leave --values out"
+        ),
+        Some(_) => bail!(
+            "the values of {rows} cannot be shown, the first because it changed meanwhile; compare again"
+        ),
+    }
+}
+
+fn finish(
+    outcome: Result<DiffReport>,
+    replicas: &Replicas,
+    started: Instant,
+    console: &mut Console,
+) -> Result<Verdict> {
     let report = match outcome {
         // Its reader left after some rows, which is enough for the verdict.
         Err(_) if console.is_closed() => return Ok(Verdict::Differ),
@@ -94,7 +161,7 @@ pub(crate) fn run(args: Args, console: &mut Console) -> Result<Verdict> {
     };
     let verdict = Verdict::differ_if(report.differences() > 0);
     console.print(&Summary {
-        cost: Cost::new(&replicas, report.bytes, report.round_trips, started),
+        cost: Cost::new(replicas, report.bytes, report.round_trips, started),
         found: report.into(),
     });
     Ok(verdict)

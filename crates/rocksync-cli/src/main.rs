@@ -1,6 +1,5 @@
 //! The `rocksync` command. Each subcommand is a module with its `Args` and a `run`.
 
-mod allocator;
 mod compare;
 mod console;
 mod demo;
@@ -13,9 +12,11 @@ mod job;
 mod job_status;
 mod logs;
 mod manual;
+mod patch;
 mod progress;
 mod quantity;
 mod replica;
+mod resources;
 mod schemes;
 mod serve;
 mod sketch;
@@ -63,6 +64,8 @@ enum Command {
     Diff(diff::Args),
     /// Repair one replica from another
     Sync(sync::Args),
+    /// Apply a patch from `diff --values`, or undo the record of a repair
+    Apply(patch::apply::Args),
     /// Count the differences among many replicas, and find the cheapest order in which to repair
     Compare(compare::Args),
     /// Write a sketch file, to compare a replica that cannot be reached
@@ -101,8 +104,9 @@ impl Verdict {
 
 fn main() -> ExitCode {
     let cli = Cli::parse();
-    if matches!(cli.command, Command::Sync(_)) {
-        allocator::return_large_buffers();
+    resources::allow_many_open_files();
+    if matches!(cli.command, Command::Sync(_) | Command::Apply(_)) {
+        resources::return_large_buffers();
     }
     logs::start(matches!(cli.command, Command::Serve(_)));
     let mut console = Console::new(cli.json);
@@ -126,6 +130,7 @@ fn run(command: Command, console: &mut Console) -> anyhow::Result<Verdict> {
         Command::Serve(args) => serve::run(args, console),
         Command::Job(args) => job::run(args, console),
         Command::Sync(args) => sync::run(args, console),
+        Command::Apply(args) => patch::apply::run(args, console),
         Command::Compare(args) => compare::run(args, console),
         Command::Export(args) => export::run(args, console),
         Command::Status(args) => status::run(args, console),

@@ -12,6 +12,7 @@ use serde::Serialize;
 
 use crate::console::Console;
 use crate::exchange::{Cost, ExchangeFlags, Found, Row, RowFlags, side_name};
+use crate::patch::{Record, replica_name};
 use crate::quantity::{count, parse_bytes, parse_time};
 use crate::replica::{Plan, ReplicaFlags, Replicas};
 use crate::{Verdict, escape};
@@ -45,6 +46,10 @@ pub(crate) struct Args {
     /// Create the families that are missing. The database's program must expect them
     #[arg(long)]
     create_cf: bool,
+    /// Append each row to this file, with its old and new value, before it is changed. `rocksync apply
+    /// --reverse` undoes the repair from it
+    #[arg(long, value_name = "FILE")]
+    record: Option<PathBuf>,
     /// Repair at most this many rows a second
     #[arg(long, value_name = "ROWS", value_parser = value_parser!(u64).range(1..))]
     rows_per_second: Option<u64>,
@@ -176,6 +181,7 @@ impl fmt::Display for Summary {
 pub(crate) fn run(args: Args, console: &mut Console) -> Result<Verdict> {
     let started = Instant::now();
     args.exchange.check()?;
+    let record = args.record.as_deref().map(Record::new).transpose()?;
     let plan = Plan::new(
         &[&args.from, &args.to],
         &args.exchange.families.names,
@@ -201,7 +207,16 @@ pub(crate) fn run(args: Args, console: &mut Console) -> Result<Verdict> {
             replicas.cancel.cancel();
         }
     };
-    let options = args.options(&replicas);
+    let mut options = args.options(&replicas);
+    if let Some(record) = record.filter(|_| !args.dry_run) {
+        // So that a repair with nothing to do leaves a record too.
+        record.append(&[], None).map_err(|error| anyhow!(error))?;
+        let names = matches!(args.policy, Policy::Lww)
+            .then(|| [&args.from, &args.to].map(|path| replica_name(path)));
+        options = options.before_write(move |rows| {
+            record.append(rows, names.as_ref().map(|[from, to]| [&**from, to]))
+        });
+    }
     let report = match rocksync_protocol::sync(replicas.at(0), replicas.at(1), &options, on_row) {
         Err(_) if args.dry_run && console.is_closed() => return Ok(Verdict::Differ),
         outcome => outcome.map_err(in_flags)?,

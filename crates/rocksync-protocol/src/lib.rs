@@ -36,6 +36,7 @@ mod link;
 mod memory;
 mod options;
 mod parallel;
+mod patch;
 mod policy;
 mod repair;
 mod replica;
@@ -57,10 +58,11 @@ pub use hasher::RowHasher;
 pub use limits::{MAX_KEY_LEN, MAX_MESSAGE_LEN, MAX_VALUE_LEN, PROTOCOL_VERSION};
 pub use memory::{MemoryConfig, MemoryStore};
 pub use options::{DiffOptions, ExportOptions, SyncOptions};
+pub use patch::{ApplyOptions, PatchRow, Patched, apply};
 pub use policy::{Merge, Policy};
 pub use replica::{Connection, Replica};
 pub use report::{
-    Action, DiffReport, Difference, DifferenceKind, Progress, RowReport, Skip, SyncReport,
+    Action, Change, DiffReport, Difference, DifferenceKind, Progress, RowReport, Skip, SyncReport,
 };
 pub use responder::{Access, Responder};
 pub use rocksync_sketch::{Side, SketchFile};

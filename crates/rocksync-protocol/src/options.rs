@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use rocksync_sketch::Registry;
 
-use crate::{Cancel, Error, ErrorKind, Policy, Progress};
+use crate::{Cancel, Error, ErrorKind, Policy, Progress, RowReport};
 
 #[derive(Clone)]
 pub(crate) struct OnProgress(pub(crate) Arc<dyn Fn(&Progress) + Send + Sync>);
@@ -13,6 +13,17 @@ pub(crate) struct OnProgress(pub(crate) Arc<dyn Fn(&Progress) + Send + Sync>);
 impl fmt::Debug for OnProgress {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("OnProgress")
+    }
+}
+
+type BeforeWriteFn = dyn Fn(&[RowReport]) -> Result<(), String> + Send + Sync;
+
+#[derive(Clone)]
+pub(crate) struct BeforeWrite(pub(crate) Arc<BeforeWriteFn>);
+
+impl fmt::Debug for BeforeWrite {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("BeforeWrite")
     }
 }
 
@@ -119,6 +130,8 @@ pub struct SyncOptions {
     pub(crate) rows_per_second: Option<NonZeroU64>,
     pub(crate) bytes_per_second: Option<NonZeroU64>,
     pub(crate) max_clock_skew: Duration,
+    pub(crate) reports_values: bool,
+    pub(crate) before_write: Option<BeforeWrite>,
 }
 
 impl Default for SyncOptions {
@@ -139,6 +152,8 @@ impl SyncOptions {
             rows_per_second: None,
             bytes_per_second: None,
             max_clock_skew: Duration::from_secs(600),
+            reports_values: false,
+            before_write: None,
         }
     }
 
@@ -151,6 +166,23 @@ impl SyncOptions {
     /// Reports what a repair would do, or the guard that would refuse it, and changes nothing.
     pub fn dry_run(mut self, dry_run: bool) -> Self {
         self.dry_run = dry_run;
+        self
+    }
+
+    /// Reads the row that is replaced too, and gives both values in [`RowReport::change`]. In a dry
+    /// run, those are the changes for a service to make through its own write path.
+    pub fn report_values(mut self, report: bool) -> Self {
+        self.reports_values = report;
+        self
+    }
+
+    /// Shows `record` each batch of rows, with their values, before any of them is written. Its
+    /// error ends the repair, with that batch unwritten. A row can still be skipped afterwards.
+    pub fn before_write(
+        mut self,
+        record: impl Fn(&[RowReport]) -> Result<(), String> + Send + Sync + 'static,
+    ) -> Self {
+        self.before_write = Some(BeforeWrite(Arc::new(record)));
         self
     }
 

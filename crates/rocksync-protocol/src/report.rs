@@ -93,6 +93,34 @@ pub struct RowReport {
     pub action: Action,
     /// Whether the versions were equal or both absent, so that a fixed rule chose the winner.
     pub tie: bool,
+    /// The values, for a row that is written or deleted, under [`SyncOptions::report_values`](crate::SyncOptions::report_values).
+    pub change: Option<Change>,
+}
+
+/// A row's value before and after. `None` is no row.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Change {
+    /// What it is replaced from.
+    pub old: Option<Vec<u8>>,
+    /// What it becomes.
+    pub new: Option<Vec<u8>>,
+}
+
+impl Change {
+    /// A change from `old` to `new`.
+    pub fn new(old: Option<Vec<u8>>, new: Option<Vec<u8>>) -> Self {
+        Self { old, new }
+    }
+
+    /// How the two differ, with the new value on the left.
+    pub fn kind(&self) -> DifferenceKind {
+        match (&self.new, &self.old) {
+            (Some(_), None) => DifferenceKind::OnlyLeft,
+            (None, Some(_)) => DifferenceKind::OnlyRight,
+            _ => DifferenceKind::Changed,
+        }
+    }
 }
 
 /// What was done with a row.
@@ -157,6 +185,18 @@ pub struct SyncReport {
     pub ties: u64,
     /// The families created.
     pub created: Vec<String>,
+}
+
+impl SyncReport {
+    /// Rows that only we had, where we are the replica to repair: the right side.
+    pub fn only_ours(&self) -> u64 {
+        self.diff.only_right
+    }
+
+    /// Rows that only the replica to repair from had: the left side.
+    pub fn only_theirs(&self) -> u64 {
+        self.diff.only_left
+    }
 }
 
 /// How far an exchange has come.

@@ -1,4 +1,8 @@
+use std::fmt;
+
 use rocksync_sketch::Digest;
+
+use crate::wire::printable;
 
 /// How a replica is doing.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -43,4 +47,40 @@ pub enum Readiness {
     Building(String),
     /// Upkeep is failing, for this reason, and is being retried.
     Degraded(String),
+}
+
+/// A line for each family, one for the lag, and one for each warning.
+impl fmt::Display for Status {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for family in &self.families {
+            writeln!(f, "{family}")?;
+        }
+        write!(
+            f,
+            "{} writes behind, {} bytes queued, {} rows scanned",
+            self.lag, self.queue_bytes, self.rows_scanned
+        )?;
+        (self.warnings.iter())
+            .try_for_each(|warning| write!(f, "\nwarning: {}", printable(warning)))
+    }
+}
+
+impl fmt::Display for FamilyStatus {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(
+            f,
+            "family {:?}: {} rows, {}",
+            self.name, self.digest.rows, self.readiness
+        )
+    }
+}
+
+impl fmt::Display for Readiness {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Ready => f.write_str("ready"),
+            Self::Building(reason) => write!(f, "building, because {}", printable(reason)),
+            Self::Degraded(reason) => write!(f, "degraded: {}", printable(reason)),
+        }
+    }
 }

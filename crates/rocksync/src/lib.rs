@@ -64,7 +64,7 @@ mod verify;
 mod view;
 
 pub use config::Config;
-pub use db::{Db, Transaction};
+pub use db::{Db, Transaction, Writer};
 pub use directory::Directory;
 pub use engine::Engine;
 pub use error::OpenError;

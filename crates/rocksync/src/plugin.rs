@@ -33,14 +33,7 @@ impl Plan {
             .canonicalize()
             .map_err(|error| not_a_database(error.to_string()))?;
         if !path.join("CURRENT").is_file() {
-            return Err(not_a_database(
-                if path.is_dir() {
-                    "it has no such file"
-                } else {
-                    "it is not a directory"
-                }
-                .into(),
-            ));
+            return Err(not_a_database(why_no_current(&path)));
         }
         let site = Site::visit(&path, &config, way)?;
         let covered = (site.options.families.keys()).filter(|name| config.covers(name));
@@ -97,6 +90,20 @@ impl Plan {
             .resume(Updater::new(Arc::clone(&shared), receiver))
             .map_err(OpenError::io(&shared.path))?;
         Ok(plugin)
+    }
+}
+
+fn why_no_current(path: &Path) -> String {
+    let entries = match path.read_dir() {
+        Ok(entries) => entries,
+        Err(_) if !path.is_dir() => return "it is not a directory".into(),
+        Err(error) => return error.to_string(),
+    };
+    // Many programs keep their database in a subdirectory.
+    let mut dirs = entries.flatten().take(1000).map(|entry| entry.path());
+    match dirs.find(|dir| dir.join("CURRENT").is_file()) {
+        Some(dir) => format!("it has no such file, but {} has", dir.display()),
+        None => "it has no such file".into(),
     }
 }
 

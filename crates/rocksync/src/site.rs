@@ -134,11 +134,14 @@ fn find_logs(
 }
 
 fn without_options(db: &Path, error: std::io::Error) -> OpenError {
-    let has = |suffix| files::numbered(db, "", suffix).is_ok_and(|files| !files.is_empty());
+    let has =
+        |prefix, suffix| files::numbered(db, prefix, suffix).is_ok_and(|files| !files.is_empty());
+    let is_leveldb = !has("OPTIONS-", "")
+        && (has("", ".ldb") || !(db.join("IDENTITY").exists() || has("", ".sst")));
     let reason = if error.kind() == std::io::ErrorKind::PermissionDenied {
         return OpenError::io(db)(error);
-    } else if has(".ldb") {
-        "it has none, and its .ldb files are LevelDB's, which rocksync does not read".to_owned()
+    } else if is_leveldb {
+        "it has none, and its files are LevelDB's; open it once with RocksDB, after which LevelDB may no longer read it".to_owned()
     } else {
         format!("{error}; open the database once with its own program, which writes a new one")
     };

@@ -11,6 +11,7 @@ mod crash_consistency;
 mod damaged_tables;
 mod degrading;
 mod drift;
+mod embedding;
 mod every_write;
 mod expiring_rows;
 mod freed_space;

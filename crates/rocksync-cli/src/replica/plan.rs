@@ -44,6 +44,30 @@ impl Plan {
         Self::check(replicas, families, &flags.directories, connect)
     }
 
+    /// Checks a replica that need not have all of `families`. Also gives one that a directory lacks.
+    pub(crate) fn to_patch(
+        replica: &Path,
+        families: &[String],
+        flags: &ReplicaFlags,
+    ) -> Result<(Self, Option<String>)> {
+        if as_url(replica).is_some() {
+            return Ok((Self::new(&[replica], &[], flags)?, None));
+        }
+        // What is wrong with the path is for the plan to say.
+        let known = list_families(replica).unwrap_or_default();
+        let (mut there, missing): (Vec<_>, Vec<_>) = families
+            .iter()
+            .cloned()
+            .partition(|name| known.contains(name));
+        if there.is_empty() {
+            there.push("default".into());
+        }
+        Ok((
+            Self::new(&[replica], &there, flags)?,
+            missing.into_iter().next(),
+        ))
+    }
+
     /// The same, for a command that needs the database's files.
     pub(crate) fn of_directory(
         path: &Path,

@@ -36,13 +36,21 @@ pub(crate) fn assign(given: &[PathBuf], databases: &[&Path]) -> Result<Vec<PathB
                 "the state in {shown} would be inside a database; name another place with --state-dir"
             );
         }
-        if !state
+        let Some(dir) = state
             .ancestors()
             .find(|path| path.exists())
-            .is_some_and(Path::is_dir)
-        {
+            .filter(|path| path.is_dir())
+        else {
             bail!(
                 "a file is in the way of the state in {shown}; name another place with --state-dir"
+            );
+        };
+        #[cfg(unix)]
+        if let Err(error) = nix::unistd::access(dir, nix::unistd::AccessFlags::W_OK) {
+            bail!(
+                "the state cannot be kept in {shown}, since {} is not writable ({}); name another place with --state-dir",
+                dir.display(),
+                error.desc()
             );
         }
     }

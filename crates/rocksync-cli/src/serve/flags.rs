@@ -1,7 +1,7 @@
 //! The settings of a server, which are also the keys of its config file.
 
 use std::net::{SocketAddr, ToSocketAddrs};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use rocksync_grpc::{
@@ -10,6 +10,7 @@ use rocksync_grpc::{
 };
 use rocksync_protocol::{DiffOptions, Policy};
 
+use crate::patch::{Record, replica_name};
 use crate::quantity::{parse_bytes, parse_time};
 use crate::replica::{DirectoryFlags, FamilyFlags};
 
@@ -157,6 +158,9 @@ struct JobFlags {
     /// Create each family that the side to be repaired lacks
     #[arg(long)]
     create_cf: bool,
+    /// Append each row to this file, with its old and new value, before it is changed
+    #[arg(long, value_name = "FILE")]
+    record: Option<PathBuf>,
     /// Give up on a peer that has not answered in this time
     #[arg(long, value_name = "TIME", value_parser = parse_time, default_value = "5s")]
     connect_timeout: Duration,
@@ -278,6 +282,25 @@ impl Flags {
             .bytes_per_second(job.bytes_per_second.unwrap_or(0))
             .allow_mass_delete(job.allow_mass_delete)
             .create_families(job.create_cf))
+    }
+
+    /// Has the job keep its record, if it is to. `db` is the directory that is served.
+    pub(super) fn with_record(&self, job: JobConfig, db: &Path) -> anyhow::Result<JobConfig> {
+        let Some(record) = self.job.record.as_deref().map(Record::new).transpose()? else {
+            return Ok(job);
+        };
+        let own = replica_name(db);
+        let pulls = matches!(self.job.direction, Direction::Pull);
+        let writes_only_own = pulls && !matches!(self.job.policy, JobPolicy::Lww);
+        Ok(job.before_write(move |peer, rows| {
+            let peer = replica_name(Path::new(peer));
+            let sides = if pulls {
+                [&*peer, &own]
+            } else {
+                [&*own, &peer]
+            };
+            record.append(rows, (!writes_only_own).then_some(sides))
+        }))
     }
 
     pub(super) fn has_tls(&self) -> bool {

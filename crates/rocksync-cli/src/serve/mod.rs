@@ -74,7 +74,7 @@ impl fmt::Display for Line {
 
 pub(crate) fn run(args: Args, console: &mut Console) -> Result<Verdict> {
     let settings = args.settings()?;
-    let parts = settings.load()?;
+    let parts = settings.load(&args.db)?;
     let database = check_database(&args.db, &settings, args.check)?;
     if args.check {
         for warning in parts.listener.warnings() {

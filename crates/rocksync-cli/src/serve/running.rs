@@ -91,7 +91,7 @@ impl Running {
             let problem = anyhow!("a new hash key needs a restart");
             return Err(settings.at("hash-key-file", problem));
         }
-        let parts = settings.load()?;
+        let parts = settings.load(&self.store.path)?;
         if flags.writes() {
             let writable = self.store.make_writable();
             index(&self.store);

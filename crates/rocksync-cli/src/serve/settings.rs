@@ -129,13 +129,16 @@ impl Settings {
     }
 
     /// Reads the files that they name, and checks all that a server and a job would.
-    pub(super) fn load(&self) -> Result<Parts> {
+    pub(super) fn load(&self, db: &Path) -> Result<Parts> {
         let parts = self.flags.parts().and_then(|parts| {
             parts.listener.check(&parts.service, self.listen)?;
             parts.job.check(&parts.peers)?;
             Ok(parts)
         });
-        parts.map_err(|error| self.explain(error))
+        let parts = parts.map_err(|error| self.explain(error))?;
+        let job =
+            (self.flags.with_record(parts.job, db)).map_err(|error| self.at("record", error))?;
+        Ok(Parts { job, ..parts })
     }
 
     /// Refuses them if a server that runs with `old` would have to restart to take them.

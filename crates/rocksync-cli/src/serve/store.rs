@@ -20,7 +20,7 @@ const NO_FAMILY: &str = "\0";
 pub(super) struct Served {
     /// `None` once it is closed.
     open: RwLock<Option<Open>>,
-    path: PathBuf,
+    pub(super) path: PathBuf,
     config: Config,
     registry: Registry,
     database_label: Option<String>,

@@ -208,3 +208,26 @@ fn logs_go_to_standard_error_when_asked_for() {
     assert!(run.stderr.contains("exchange finished"), "{run:?}");
     assert_eq!(run.stdout.lines().count(), 1);
 }
+
+#[test]
+fn more_tables_than_the_soft_limit_on_open_files_are_read() {
+    let scratch = Scratch::new();
+    let mut options = rocksync::rocksdb::Options::default();
+    options.set_disable_auto_compactions(true);
+    let db = scratch.write_with("a", options, &Rows::new());
+    for id in 0..70 {
+        db.put([id], "v").and_then(|()| db.flush()).unwrap();
+    }
+    drop(db);
+    scratch.write("b", &Rows::new());
+    let mut limited = std::process::Command::new("sh");
+    let script = "ulimit -Sn 64 && exec \"$0\" diff a b --json";
+    limited
+        .args(["-c", script, env!("CARGO_BIN_EXE_rocksync")])
+        .current_dir(scratch.path(""));
+    let output = crate::fixture::Run::of(&mut limited).ends(1);
+    assert_eq!(
+        crate::fixture::Report::parse(&output).count("only_left"),
+        70
+    );
+}

@@ -22,6 +22,7 @@ mod new_families;
 mod other_programs;
 mod ownership;
 mod oxigraph;
+mod patches;
 mod program;
 mod repair_logs;
 mod replaced_directories;

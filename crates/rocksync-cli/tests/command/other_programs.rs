@@ -2,12 +2,14 @@
 
 use std::fs;
 use std::path::PathBuf;
+use std::process::Command;
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use rocksync::rocksdb::{DB, Options};
 
-use crate::fixture::{Rows, Scratch, differences, drifted, join, rows};
-use crate::tools::{ldb, ldb_read, ldb_write, rocksdict};
+use crate::fixture::{Rows, Run, Scratch, differences, drifted, join, rows};
+use crate::tools::{PYTHON, ldb, ldb_read, ldb_write, rocksdict};
 
 /// Checks `diff a b` against the model, twice, and that it changes no file.
 #[track_caller]
@@ -82,14 +84,40 @@ fn rocksdict_reads_the_sources_rows_after_a_sync() {
 }
 
 #[test]
-fn rocksdict_with_its_own_comparator_is_refused() {
-    let scratch = Scratch::with_pair(&rows("default", 0..3, "v"), &Rows::new());
-    rocksdict(
-        &scratch,
-        "write pickled pickled default",
-        &rows("default", 0..3, "v"),
+fn rocksdict_in_its_default_mode_is_compared_and_repaired_with_integer_keys() {
+    let scratch = Scratch::new();
+    let python = |code: &str| {
+        let program = format!(
+            "from rocksdict import Rdict\nwanted = {{n * 37: str(n) for n in range(-1500, 1500)}}\n{code}"
+        );
+        Run::of(
+            Command::new(&*PYTHON)
+                .args(["-c", &program])
+                .current_dir(scratch.path("")),
+        )
+        .ends(0)
+    };
+    // Each has several tables, which only the right order can merge, and rows in its log.
+    python(
+        "for path, step in [('a', 1), ('b', 2)]:
+    db = Rdict(path)
+    for part in range(3):
+        for key in list(wanted)[part::3 * step]: db[key] = wanted[key]
+        db.flush()
+    db['text'] = path
+    db[10**30] = path
+    del db",
     );
-    scratch.refuses("sync a pickled", "comparator");
+    let report = scratch.json("diff a b", 1);
+    assert_eq!(
+        ["only_left", "only_right", "changed"].map(|field| report.count(field)),
+        [1500, 0, 2]
+    );
+    scratch.run("sync a b").ends(0);
+    scratch.run("diff a b").ends(0);
+    let read = "db = Rdict('b'); db.compact_range(None, None)
+print(list(db.items()) == [('text', 'a'), *wanted.items(), (10**30, 'a')])";
+    assert_eq!(python(read), "True\n");
 }
 
 #[test]
@@ -242,4 +270,55 @@ fn options_saved_before_a_crash_are_put_back_unless_the_program_has_run_since() 
         scratch.run("sync a b").ends(0);
         assert!(newest() == own, "has run since: {has_run_since}");
     }
+}
+
+#[test]
+fn what_only_looks_like_a_database_is_refused_for_its_true_cause() {
+    let scratch = Scratch::with_pair(&rows("default", 0..3, "v"), &Rows::new());
+    let remove = |db: &str, prefix: &str| {
+        let is_it = |file: &PathBuf| {
+            file.file_name()
+                .unwrap()
+                .to_str()
+                .unwrap()
+                .starts_with(prefix)
+        };
+        scratch
+            .files(db)
+            .into_keys()
+            .filter(is_it)
+            .for_each(|file| fs::remove_file(file).unwrap());
+    };
+    scratch.write("top/data", &Rows::new());
+    scratch.refuses("diff a top", "top/data has");
+
+    remove("b", "OPTIONS-");
+    scratch.refuses(
+        "diff a b",
+        "no OPTIONS file; open the database once with its own program",
+    );
+    remove("b", "IDENTITY");
+    scratch.refuses("diff a b", "LevelDB");
+
+    LazyLock::force(&PYTHON);
+    let fill = [
+        "--benchmarks=fillseq",
+        "--num=100",
+        "--use_blob_db=1",
+        "--db=stacked",
+    ];
+    let bench = Run::of(
+        Command::new("db_bench")
+            .args(fill)
+            .current_dir(scratch.path("")),
+    );
+    assert_eq!(bench.code, Some(0), "{bench:?}");
+    scratch.refuses("diff a stacked", "stacked BlobDB");
+
+    // Root can write anywhere but on a file system that is read-only.
+    let script = "mount --bind -o ro top top && exec \"$0\" diff a top/data";
+    let mut mounted = Command::new("unshare");
+    mounted.args(["-Urm", "sh", "-c", script, env!("CARGO_BIN_EXE_rocksync")]);
+    Run::of(mounted.current_dir(scratch.path("")))
+        .is_trouble("is not writable (Read-only file system); name another place with --state-dir");
 }

@@ -20,7 +20,7 @@ action, path, style, *families = sys.argv[1:]
 
 
 def options(family: str) -> Options:
-    chosen = Options(raw_mode=style != "pickled")
+    chosen = Options(raw_mode=True)
     chosen.create_if_missing(True)
     chosen.create_missing_column_families(True)
     if family == "users":

@@ -16,6 +16,7 @@ mod metrics;
 mod nginx;
 mod observed;
 mod operation;
+mod patches;
 mod process;
 mod python;
 mod reload;

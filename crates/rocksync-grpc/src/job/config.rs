@@ -1,10 +1,22 @@
 use std::collections::BTreeSet;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
-use rocksync_protocol::{DiffOptions, Policy, SyncOptions};
+use rocksync_protocol::{DiffOptions, Policy, RowReport, SyncOptions};
 
 use crate::{Peer, SetupError, Windows};
+
+type BeforeWriteFn = dyn Fn(&str, &[RowReport]) -> Result<(), String> + Send + Sync;
+
+#[derive(Clone)]
+struct BeforeWrite(Arc<BeforeWriteFn>);
+
+impl std::fmt::Debug for BeforeWrite {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("BeforeWrite")
+    }
+}
 
 /// What a [`Job`](crate::Job) does with each peer.
 #[derive(Clone, Debug)]
@@ -27,6 +39,7 @@ pub struct JobConfig {
     pub(super) concurrency: usize,
     pub(super) windows: Windows,
     pub(super) pause_file: Option<PathBuf>,
+    before_write: Option<BeforeWrite>,
     interval: Duration,
     jitter: f64,
     max_backoff: Duration,
@@ -46,6 +59,7 @@ impl JobConfig {
             concurrency: 1,
             windows: Windows::default(),
             pause_file: None,
+            before_write: None,
             interval: Duration::from_secs(60),
             jitter: 0.2,
             max_backoff: Duration::from_secs(900),
@@ -127,6 +141,16 @@ impl JobConfig {
         self
     }
 
+    /// See [`SyncOptions::before_write`]. `record` is also given the peer's name. The peer is the
+    /// left side of a pull, and the right side of a push.
+    pub fn before_write(
+        mut self,
+        record: impl Fn(&str, &[RowReport]) -> Result<(), String> + Send + Sync + 'static,
+    ) -> Self {
+        self.before_write = Some(BeforeWrite(Arc::new(record)));
+        self
+    }
+
     /// See [`SyncOptions::max_clock_skew`].
     pub fn max_clock_skew(mut self, skew: Duration) -> Self {
         self.max_clock_skew = Some(skew);
@@ -156,13 +180,22 @@ impl JobConfig {
         SetupError::check_count("concurrency", self.concurrency, 1, 64)
     }
 
-    pub(super) fn sync_options(&self, policy: &Policy, diff: DiffOptions) -> SyncOptions {
-        let options = SyncOptions::new(policy.clone())
+    pub(super) fn sync_options(
+        &self,
+        peer: &str,
+        policy: &Policy,
+        diff: DiffOptions,
+    ) -> SyncOptions {
+        let mut options = SyncOptions::new(policy.clone())
             .diff(diff)
             .rows_per_second(self.rows_per_second)
             .bytes_per_second(self.bytes_per_second)
             .allow_mass_delete(self.allow_mass_delete)
             .create_families(self.create_families);
+        if let Some(BeforeWrite(record)) = self.before_write.clone() {
+            let peer = peer.to_owned();
+            options = options.before_write(move |rows| record(&peer, rows));
+        }
         match self.max_clock_skew {
             Some(skew) => options.max_clock_skew(skew),
             None => options,

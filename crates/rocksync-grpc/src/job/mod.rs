@@ -151,7 +151,7 @@ fn work(local: &dyn Replica, schedule: &Schedule) {
     }) = schedule.next()
     {
         let _span = tracing::info_span!("job", peer = %peer.name).entered();
-        let round = Round::run(local, &*peer.replica, &config, &cancel);
+        let round = Round::run(local, &peer, &config, &cancel);
         round.log(schedule.finish(&peer.name, &round));
     }
 }

@@ -8,6 +8,7 @@ use rocksync_protocol::{
     Action, Cancel, Error, ErrorKind, Replica, RowReport, Side, Skip, SyncReport, diff, sync,
 };
 
+use super::Peer;
 use super::{Attempt, AttemptOutcome, JobConfig, Task, Uncompared};
 
 pub(super) struct Round {
@@ -41,7 +42,7 @@ impl Rows {
 impl Round {
     pub(super) fn run(
         local: &dyn Replica,
-        peer: &dyn Replica,
+        peer: &Peer,
         config: &JobConfig,
         cancel: &Cancel,
     ) -> Self {
@@ -116,11 +117,12 @@ impl Round {
 
 fn exchange(
     local: &dyn Replica,
-    peer: &dyn Replica,
+    Peer { name, replica, .. }: &Peer,
     config: &JobConfig,
     cancel: &Cancel,
     rows: &mut Rows,
 ) -> Result<SyncReport, Error> {
+    let peer = &**replica;
     let options = config.diff.clone().cancel(cancel.clone());
     let (from, to, policy) = match &config.task {
         Task::Pull(policy) => (peer, local, policy),
@@ -132,7 +134,7 @@ fn exchange(
             return Ok(report);
         }
     };
-    let options = config.sync_options(policy, options);
+    let options = config.sync_options(name, policy, options);
     sync(from, to, &options, |row| rows.count(row))
 }
 

@@ -9,15 +9,18 @@ use super::pace::Pace;
 use super::plan::{Decision, Planned};
 use crate::exchange::{BATCH_KEY_BYTES, Flow, Pair, Queries, Replies, SIDES, other};
 use crate::link::{next_answer, of_len};
+use crate::options::BeforeWrite;
 use crate::wire::{Fetched, Query, Repair, broken, printable};
 use crate::{
-    Action, Error, MAX_VALUE_LEN, Outcome, Policy, RowRepair, RowReport, Skip, Stamp, SyncOptions,
-    Version,
+    Action, Change, Error, MAX_VALUE_LEN, Outcome, Policy, RowRepair, RowReport, Skip, Stamp,
+    SyncOptions, Version,
 };
 
 pub(super) struct Applier {
     policy: Policy,
     dry_run: bool,
+    reports_values: bool,
+    before_write: Option<BeforeWrite>,
     /// When each side's view was taken.
     clocks: Pair<Stamp>,
     latest: Pair<Stamp>,
@@ -59,6 +62,8 @@ impl Applier {
         Self {
             policy: options.policy.clone(),
             dry_run: options.dry_run,
+            reports_values: options.reports_values || options.before_write.is_some(),
+            before_write: options.before_write.clone(),
             clocks,
             latest,
             pace: Pace::new(options),
@@ -88,12 +93,12 @@ impl Applier {
                 }
                 let delay = self.pace.delay(rows, batch.bytes);
                 if delay.is_zero() {
-                    return Ok(self.write(batch));
+                    return self.write(batch);
                 }
                 self.state = State::Pacing(batch);
                 Ok(Flow::Wait(delay))
             }
-            State::Pacing(batch) => Ok(self.write(batch)),
+            State::Pacing(batch) => self.write(batch),
             State::Writing(batch) => read_outcomes(batch, replies).map(Flow::Yield),
         }
     }
@@ -102,7 +107,8 @@ impl Applier {
     fn reads(&self, planned: &Planned, side: Side) -> bool {
         match planned.decision {
             Decision::CopyFrom(source) => {
-                source == side && !self.dry_run && planned.row.family.position(side).is_some()
+                let is_copied = source == side && !self.dry_run;
+                (is_copied || self.reports_values) && planned.row.family.position(side).is_some()
             }
             Decision::Merge => true,
             Decision::Skip(_) => false,
@@ -186,11 +192,22 @@ impl Applier {
             Some(_) => Err(Skip::SourceChanged),
         };
         let done = match (&planned.decision, &self.policy) {
-            (&Decision::CopyFrom(source), _) => read(source).map(|(value, version)| {
+            (&Decision::CopyFrom(source), _) => read(source).and_then(|(value, version)| {
+                let (old, _) = read(other(source)).map_err(|skip| match skip {
+                    Skip::SourceChanged => Skip::Newer,
+                    skip => skip,
+                })?;
                 // A row that the source never had was absent as of its view, and may have been written since.
                 let version = version.unwrap_or(Version::At(self.clocks[source]));
                 let version = self.version_to_keep(planned, source, version);
-                self.push(batch, planned, other(source), value, version);
+                self.push(
+                    batch,
+                    planned,
+                    other(source),
+                    Change::new(old, value),
+                    version,
+                );
+                Ok(())
             }),
             (Decision::Merge, Policy::Merge(merge)) => {
                 Pair::try_from_fn(|side| {
@@ -210,7 +227,14 @@ impl Applier {
                     }
                     for side in SIDES.into_iter().filter(|&side| *values[side] != merged) {
                         let version = self.version_to_keep(planned, other(side), version);
-                        self.push(batch, planned, side, Some(merged.clone()), version);
+                        let old = self.reports_values.then(|| values[side].clone());
+                        self.push(
+                            batch,
+                            planned,
+                            side,
+                            Change::new(old, Some(merged.clone())),
+                            version,
+                        );
                     }
                     Ok(())
                 })
@@ -241,9 +265,11 @@ impl Applier {
         batch: &mut Batch,
         planned: &Planned,
         target: Side,
-        value: Option<Vec<u8>>,
+        change: Change,
         version: Option<Version>,
     ) {
+        let reported = self.reports_values.then(|| change.clone());
+        let value = change.new;
         batch.bytes += planned.row.key.len() + value.as_ref().map_or(0, Vec::len);
         let position = self.positions[planned.row.family.number][target];
         if let Some(family) = position.filter(|_| !self.dry_run) {
@@ -259,16 +285,22 @@ impl Applier {
         let action = planned
             .deletes_on()
             .map_or(Action::Written(target), Action::Deleted);
-        batch.reports.push(report(planned, action));
+        batch.reports.push(RowReport {
+            change: reported,
+            ..report(planned, action)
+        });
     }
 
-    fn write(&mut self, mut batch: Batch) -> Flow<Vec<RowReport>> {
+    fn write(&mut self, mut batch: Batch) -> Result<Flow<Vec<RowReport>>, Error> {
+        if let Some(before_write) = &self.before_write {
+            before_write.0(&batch.reports).map_err(Error::Store)?;
+        }
         let queries = Pair::from_fn(|side| {
             let repairs = std::mem::take(&mut batch.repairs[side]);
             Vec::from_iter((!repairs.is_empty()).then_some(Query::Repair(repairs)))
         });
         self.state = State::Writing(batch);
-        Flow::Ask(queries)
+        Ok(Flow::Ask(queries))
     }
 }
 
@@ -285,6 +317,7 @@ fn read_outcomes(mut batch: Batch, replies: &mut Replies) -> Result<Vec<RowRepor
                 Outcome::Newer => Skip::Newer,
                 Outcome::Failed(reason) => Skip::Failed(printable(&reason)),
             });
+            batch.reports[place].change = None;
         }
     }
     Ok(batch.reports)
@@ -301,5 +334,6 @@ fn report(planned: &Planned, action: Action) -> RowReport {
         kind: planned.row.kind,
         action,
         tie: planned.tie,
+        change: None,
     }
 }

@@ -57,18 +57,24 @@ impl Guards {
     pub(super) fn check(&self, agreement: &Agreement) -> Result<(), Error> {
         for (family, deletes) in agreement.families.iter().zip(&self.deletes) {
             for side in SIDES {
-                let (deletes, rows) = (deletes[side], family.digests()[side].rows);
-                if deletes > FEW_DELETES.max(rows / 2) && !self.allow_mass_delete {
-                    return Err(Error::MassDelete {
-                        family: family.name.to_string(),
-                        deletes,
-                        rows,
-                    });
+                if !self.allow_mass_delete {
+                    check_mass_delete(&family.name, deletes[side], family.digests()[side].rows)?;
                 }
             }
         }
         Ok(())
     }
+}
+
+pub(crate) fn check_mass_delete(family: &str, deletes: u64, rows: u64) -> Result<(), Error> {
+    if deletes > FEW_DELETES.max(rows / 2) {
+        return Err(Error::MassDelete {
+            family: family.to_owned(),
+            deletes,
+            rows,
+        });
+    }
+    Ok(())
 }
 
 fn check_versions(family: &Pairing, policy: &Policy) -> Result<(), Error> {

@@ -13,6 +13,7 @@ use crate::wire::{FULL_LEN, Query};
 use crate::{Action, Error, RowReport, Stamp, SyncOptions, SyncReport};
 use apply::Applier;
 use guards::Guards;
+pub(crate) use guards::check_mass_delete;
 use plan::{Planned, Planner};
 
 /// The most memory that waiting rows may take.

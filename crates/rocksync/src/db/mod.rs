@@ -4,6 +4,7 @@ mod compactions;
 mod families;
 mod tables;
 mod transaction;
+mod writer;
 mod writes;
 
 use std::fmt;
@@ -15,19 +16,21 @@ use rocksync_protocol::{
 };
 
 pub use self::transaction::Transaction;
+pub use self::writer::Writer;
 use crate::database::Opened;
 use crate::handle::store_through_handle;
 use crate::options::Way;
 use crate::plugin::{Plan, Plugin, wait_until_sole};
 use crate::shared::{Mode, Shared};
 use crate::updater::{Command, Request};
-use crate::{Config, Engine, Handle, OpenError};
+use crate::{Config, Engine, Handle, OpenError, Verification};
 
 /// A service's RocksDB, with a sketch of each column family kept up to date.
 ///
 /// It has `rocksdb`'s write methods, and dereferences to the database for reads, iterators and all
 /// else. A write made through that reference is noticed too, from the WAL, but is not stamped and
-/// is not guarded from a repair of the same row at the same instant.
+/// is not guarded from a repair of the same row at the same instant. So let your own
+/// functions take a [`Writer`], and not `&DB`.
 ///
 /// Dropping it stops the updater, flushes the memtables and closes the database.
 pub struct Db<E: Engine = rocksdb::DB> {
@@ -77,6 +80,21 @@ impl<E: Engine> Db<E> {
     /// See [`Handle::status`].
     pub fn status(&self) -> Result<Status, Error> {
         self.handle().status()
+    }
+
+    /// See [`Handle::drain`].
+    pub fn drain(&self) -> Result<(), Error> {
+        self.handle().drain()
+    }
+
+    /// See [`Handle::verify`].
+    pub fn verify(&self, families: &[&str]) -> Result<Vec<Verification>, Error> {
+        self.handle().verify(families)
+    }
+
+    /// See [`Handle::scrub`].
+    pub fn scrub(&self, families: &[&str]) -> Result<u64, Error> {
+        self.handle().scrub(families)
     }
 
     /// Has the updater fold in every write so far, and then rebuild the family `changed`.

@@ -7,7 +7,7 @@ use super::Db;
 use crate::Engine;
 use crate::batch::{DEFAULT_FAMILY, Effect, Record, family_id};
 
-const DEFAULT: Option<&ColumnFamily> = None;
+pub(super) const DEFAULT: Option<&ColumnFamily> = None;
 
 #[inline]
 fn record<'a>(
@@ -131,7 +131,7 @@ impl<E: Engine> Db<E> {
         self.write_opt(batch, &options)
     }
 
-    fn hooked_put(
+    pub(super) fn hooked_put(
         &self,
         family: Option<&impl AsColumnFamilyRef>,
         key: &[u8],
@@ -144,7 +144,7 @@ impl<E: Engine> Db<E> {
         pending.finish(self.rocks.put_row(family, key, value, options))
     }
 
-    fn hooked_merge(
+    pub(super) fn hooked_merge(
         &self,
         family: Option<&impl AsColumnFamilyRef>,
         key: &[u8],
@@ -157,7 +157,7 @@ impl<E: Engine> Db<E> {
         pending.finish(self.rocks.merge_row(family, key, value, options))
     }
 
-    fn hooked_delete(
+    pub(super) fn hooked_delete(
         &self,
         family: Option<&impl AsColumnFamilyRef>,
         key: &[u8],

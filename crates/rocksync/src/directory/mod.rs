@@ -139,9 +139,18 @@ fn load_options(
 }
 
 fn cannot_open(path: &Path) -> impl FnOnce(rocksdb::Error) -> OpenError {
-    move |cause| OpenError::Rocks {
-        path: path.to_owned(),
-        cause,
+    move |cause| match cause.as_ref().contains("Too many open files") {
+        true => Refusal {
+            setting: "the limit on open files",
+            reason: format!(
+                "every table file is kept open ({cause}); raise the limit, as with `ulimit -n`"
+            ),
+        }
+        .at(path),
+        false => OpenError::Rocks {
+            path: path.to_owned(),
+            cause,
+        },
     }
 }
 

@@ -104,11 +104,5 @@ fn loss(site: &Site, number: u64, table: &LiveTable) -> Option<String> {
         .table_dirs
         .first()?
         .join(format!("{:06}.blob", table.blob_file?));
-    (!blobs.exists()).then(|| {
-        format!(
-            "{} is missing; restore it from a backup, or if its program uses the stacked BlobDB, \
-             move that to enable_blob_files",
-            blobs.display()
-        )
-    })
+    (!blobs.exists()).then(|| format!("{} is missing; restore it from a backup", blobs.display()))
 }

@@ -3,6 +3,7 @@
 use std::collections::{BTreeSet, HashSet};
 use std::path::Path;
 
+use super::Order;
 use super::table::{Way, groups};
 use crate::OpenError;
 use crate::files::{OptionsFile, Section};
@@ -66,9 +67,12 @@ pub(crate) struct Traits {
     /// Whether its stored values end in the time that a TTL database adds.
     pub(crate) has_ttl: bool,
     pub(crate) has_filter: bool,
-    pub(crate) is_bytewise: bool,
+    pub(crate) order: Order,
+    /// Whether its program can single-delete, and a row's versions can be listed.
+    pub(crate) shows_history: bool,
     /// Whether the versions that a row has now are all that a single delete can ever meet.
-    pub(crate) has_plain_history: bool,
+    /// A compaction filter can turn a put into a delete, and a file can be ingested below it.
+    pub(crate) has_fixed_history: bool,
     pub(crate) refusal: Option<Refusal>,
     pub(crate) repair_refusal: Option<Refusal>,
 }
@@ -95,6 +99,21 @@ impl OptionsFile {
         let comparator = self.families.get(name)?.family.object("comparator");
         if comparator.is_some_and(|id| id.ends_with(".u64ts")) {
             return Some(Refusal::of_timestamps(name));
+        }
+        let filter = self
+            .families
+            .get(name)?
+            .family
+            .object("compaction_filter_factory");
+        if !way.is_embedded()
+            && filter.is_some_and(|id| id.starts_with("BlobIndexCompactionFilter"))
+        {
+            return Some(Refusal {
+                setting: "compaction_filter_factory",
+                reason: format!(
+                    "family {name:?} belongs to the stacked BlobDB, whose values only that can read; move its program to enable_blob_files"
+                ),
+            }.or_leave_out());
         }
         self.refusal_among(name, way, |_| true)
             .map(Refusal::or_leave_out)
@@ -129,12 +148,14 @@ impl OptionsFile {
         let ingests_behind =
             self.database.is_on("allow_ingest_behind") || section.is_on("cf_allow_ingest_behind");
         // Not every other memtable can seek backwards. A directory is always read with a skip list.
-        let shows_history = !way.is_embedded() || is("memtable_factory", "SkipListFactory");
+        let seeks_back = !way.is_embedded() || is("memtable_factory", "SkipListFactory");
+        let has_ttl = filters.any(|id| id.starts_with("TtlCompactionFilter"));
         Some(Traits {
-            has_ttl: filters.any(|id| id.starts_with("TtlCompactionFilter")),
+            has_ttl,
             has_filter,
-            is_bytewise: is("comparator", "leveldb.BytewiseComparator"),
-            has_plain_history: shows_history && !has_filter && !ingests_behind,
+            order: Order::of(section),
+            shows_history: seeks_back && !has_ttl,
+            has_fixed_history: !has_filter && !ingests_behind,
             refusal: self.family_refusal(name, if way == Way::Repair { Way::Read } else { way }),
             repair_refusal: self.refusal_among(
                 name,
@@ -183,6 +204,21 @@ impl OptionsFile {
                 shown.join(", ")
             )
         })
+    }
+
+    /// A family in which each snapshot that is released sets off compactions that never end.
+    pub(crate) fn family_upset_by_snapshots(&self) -> Option<&String> {
+        let keeps_times = |family: &Section| {
+            family.is_on("preclude_last_level_data_seconds")
+                || family.is_on("preserve_internal_time_seconds")
+        };
+        let is_upset = |family: &Section| {
+            keeps_times(family) && !family.is_on("bottommost_file_compaction_delay")
+        };
+        let mut families = self.families.iter();
+        families
+            .find(|(_, sections)| is_upset(&sections.family))
+            .map(|(name, _)| name)
     }
 
     /// Whether WAL files outlive the flush of their rows.

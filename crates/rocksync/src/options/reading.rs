@@ -7,6 +7,7 @@ use rocksdb::{
     ColumnFamilyDescriptor, DBWithThreadMode, Env, MergeOperands, Options, SingleThreaded,
 };
 
+use super::order::with_comparator;
 use super::{STATISTICS_FAMILY, TTL_SUFFIX_LEN, Way};
 use crate::files::{Manifest, OptionsFile, Section};
 
@@ -55,7 +56,7 @@ pub(crate) fn for_reading(
             continue;
         }
         let section = &sections.family;
-        let mut own = from_string(&copy(section, &["comparator", "num_levels"]))?;
+        let mut own = from_string(&copy(section, &["num_levels"]))?;
         match section.object("table_factory").as_deref() {
             Some("PlainTable") => {
                 own = own.get_options_from_string("plain_table_factory={full_scan_mode=true}")?
@@ -67,6 +68,8 @@ pub(crate) fn for_reading(
             _ => {}
         }
         own = with_merge_operator(own, section, traits.has_ttl, is_wanted)?;
+        // Last of those that make new options, which would not keep a comparator of ours alive.
+        own = with_comparator(own, section)?;
         if section
             .object("table_factory")
             .is_some_and(|id| id == "BlockBasedTable")
@@ -87,7 +90,7 @@ fn with_merge_operator(
 ) -> Result<Options, rocksdb::Error> {
     let id = section.object("merge_operator").filter(|_| is_wanted);
     match id.as_deref() {
-        Some(id) if !id.starts_with("StringAppend") => {
+        Some(id) if !id.starts_with("StringAppend") && id != "MaxOperator" => {
             if has_ttl {
                 register_ttl_classes()?;
             }
@@ -96,6 +99,8 @@ fn with_merge_operator(
         _ => {}
     }
     // RocksDB cannot read back every delimiter that it writes, so the joining is done here.
+    // So is taking the greatest, where RocksDB's own operator can give a blob's freed memory.
+    let takes_greatest = id.as_deref() == Some("MaxOperator");
     let delimiter = id.and_then(|_| delimiter(section, has_ttl));
     let suffix_len = if has_ttl { TTL_SUFFIX_LEN } else { 0 };
     let append = move |_: &[u8], old: Option<&[u8]>, operands: &MergeOperands| {
@@ -106,7 +111,11 @@ fn with_merge_operator(
             (part, suffix) = stored.split_at(stored.len().checked_sub(suffix_len)?);
             parts.push(part);
         }
-        Some([&parts.join(&delimiter.as_ref()?[..]), suffix].concat())
+        let merged = match takes_greatest {
+            true => parts.into_iter().max()?.to_vec(),
+            false => parts.join(&delimiter.as_ref()?[..]),
+        };
+        Some([&merged, suffix].concat())
     };
     options.set_merge_operator("rocksync", append, |_, _, _| None);
     Ok(options)
@@ -144,9 +153,10 @@ pub(crate) fn for_new_tables(file: &OptionsFile, family: &str) -> Result<Options
     if sections.table.object("filter_policy").is_some() {
         table += "filter_policy=bloomfilter:10;";
     }
-    from_string(&format!(
+    let options = from_string(&format!(
         "{}block_based_table_factory={{{table}}};write_buffer_size=2G;arena_block_size=1M;\
         disable_auto_compactions=true;create_if_missing=true;info_log_level=FATAL_LEVEL",
-        copy(&sections.family, &["comparator", "compression"])
-    ))
+        copy(&sections.family, &["compression"])
+    ))?;
+    with_comparator(options, &sections.family)
 }

@@ -11,6 +11,7 @@ use crate::batch::{self, Effect, Records};
 use crate::database::{BatchVisitor, Snapshot};
 use crate::error::Trouble;
 use crate::hook::{Note, explains};
+use crate::options::Order;
 use crate::rescans::Cause;
 use crate::shared::{Cut, Mode};
 
@@ -122,7 +123,8 @@ impl Keeper {
 
     fn is_one_row(&self, range: batch::Record<'_>) -> bool {
         let family = self.families.get(&range.family);
-        range.is_range_of_one() && family.is_some_and(|family| family.traits.is_bytewise)
+        range.is_range_of_one()
+            && family.is_some_and(|family| family.traits.order == Order::Bytewise)
     }
 
     /// Gives each journalled write's stamp to its row, where the row is as that write left it.

@@ -90,6 +90,20 @@ impl Keeper {
         })
     }
 
+    /// A repair of a directory is refused before its first write, and not half-way at the family that takes none.
+    pub(super) fn check_repairable(&self, request: &ViewRequest) -> Result<(), Error> {
+        let is_asked = |family: &&Family| {
+            family.coverage == Coverage::Covered && asks_for(request, &family.record.name)
+        };
+        let mut asked = self.families.values().filter(is_asked);
+        match asked.find_map(|family| family.traits.repair_refusal.as_ref()) {
+            Some(refusal) if request.for_repair && !self.shared.mode.is_embedded() => Err(
+                Error::ReadOnly(format!("{refusal}, or repair only the other families")),
+            ),
+            _ => Ok(()),
+        }
+    }
+
     pub(super) fn serve_hold(&mut self, hold: Hold) -> Result<(), Trouble> {
         self.commit()?;
         self.note_unreadable()?;
@@ -140,6 +154,14 @@ impl Keeper {
         );
         warnings.extend(shared.rescans.warnings());
         warnings.extend(self.unknown_options.clone());
+        if let Some(name) =
+            (self.options.family_upset_by_snapshots()).filter(|_| shared.mode.is_embedded())
+        {
+            warnings.push(format!(
+                "family {name:?} keeps the times of its writes, so after any snapshot RocksDB compacts its last level \
+                 again and again; set bottommost_file_compaction_delay"
+            ));
+        }
         let needs_logs =
             matches!(shared.mode, Mode::Follow | Mode::Secondary(_)) || shared.had_log_gap();
         if needs_logs && !self.options.keeps_logs() {

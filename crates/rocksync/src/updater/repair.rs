@@ -14,6 +14,7 @@ use crate::batch::{Effect, Record, Records};
 use crate::database::{Database, Erase, Reader, RowWrite, Snapshot};
 use crate::error::Trouble;
 use crate::hook::{Closed, Origin};
+use crate::options::Order;
 use crate::state::Known;
 use crate::state::keys::Space;
 
@@ -265,7 +266,7 @@ fn erasures(
     job: &RepairJob,
     run: &[usize],
 ) -> Result<HashMap<usize, Erase>, Trouble> {
-    if !(family.config.may_single_delete && family.traits.has_plain_history) {
+    if !(family.config.may_single_delete && family.traits.shows_history) {
         return Ok(HashMap::new());
     }
     let erases = |index: &usize| {
@@ -279,8 +280,14 @@ fn erasures(
     let erasures = indexes
         .into_iter()
         .zip(database.erasures(&family.reference, &keys)?);
+    let possible = |erase| match erase {
+        Erase::Single if family.traits.has_fixed_history => erase,
+        Erase::Single | Erase::Range if family.traits.order == Order::Bytewise => Erase::Range,
+        Erase::Single | Erase::Range => Erase::Plainly,
+        _ => erase,
+    };
     Ok(erasures
-        .filter(|(_, erase)| *erase != Erase::Range || family.traits.is_bytewise)
+        .map(|(index, erase)| (index, possible(erase)))
         .collect())
 }
 

@@ -112,7 +112,8 @@ impl Keeper {
                     )
                 };
                 let view = if is_current {
-                    self.view(request)
+                    self.check_repairable(request)
+                        .and_then(|()| self.view(request))
                 } else {
                     Err(behind())
                 };

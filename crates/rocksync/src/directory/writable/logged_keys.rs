@@ -9,6 +9,7 @@ use std::path::Path;
 
 use crate::batch::{self, Effect, Records};
 use crate::files::LogReader;
+use crate::options::Order;
 
 /// Past this many, a family's deleted ranges are taken together as one.
 const MAX_RANGES: usize = 64;
@@ -50,15 +51,18 @@ impl LoggedKeys {
                     .flat_map(|range| <[_; 2]>::from(range.into_inner())),
             );
         }
-        // A directory's order is bytewise or its reverse.
         if let (Some(low), Some(high)) = (ends.iter().min(), ends.iter().max()) {
             ranges.push(low.clone()..=high.clone());
         }
     }
 
-    pub(super) fn holds(&self, family: u32, key: &[u8]) -> bool {
+    /// `order` gives the family's. Under any but bytewise order and its reverse, a range may hold any key.
+    pub(super) fn holds(&self, family: u32, key: &[u8], order: impl Fn() -> Order) -> bool {
         let mut ranges = self.ranges.get(&family).into_iter().flatten();
         self.keys.contains(&self.hasher.hash_one((family, key)))
-            || ranges.any(|range| (&range.start()[..]..=&range.end()[..]).contains(&key))
+            || ranges.any(|range| {
+                (&range.start()[..]..=&range.end()[..]).contains(&key)
+                    || !matches!(order(), Order::Bytewise | Order::Reverse)
+            })
     }
 }

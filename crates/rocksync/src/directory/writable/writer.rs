@@ -13,7 +13,7 @@ use crate::OpenError;
 use crate::batch::{Effect, Record};
 use crate::database::{FamilyRef, RowWrite};
 use crate::files::{self, Edit, Manifest, OptionsFile, Owner, Survey};
-use crate::options::{self, Refusal};
+use crate::options::{self, Order, Refusal};
 use crate::plugin::Plan;
 
 /// Whoever opens the database holds its WAL in memory, so at this much its rows move to table files.
@@ -213,12 +213,17 @@ impl Writer {
     /// A table file needs the family's order, and a directory where its program will look.
     fn can_move(&self, family: u32, key: &[u8]) -> bool {
         let Catalog { manifest, site, .. } = &self.catalog;
+        let order = || {
+            let name = manifest.families.get(&family).map(|listed| &listed.name);
+            let sections = name.and_then(|name| self.options.families.get(name));
+            sections.map_or(Order::Unknown, |sections| Order::of(&sections.family))
+        };
         let is_ordered = manifest
             .families
             .get(&family)
             .is_some_and(|listed| listed.has_comparator)
             || self.created.get(&family) == Some(&true);
-        is_ordered && site.takes_tables && !self.logged_keys.holds(family, key)
+        is_ordered && site.takes_tables && !self.logged_keys.holds(family, key, order)
     }
 
     /// Moves rows from the log to table files. A crash in between leaves them in both.
