@@ -197,3 +197,19 @@ fn a_torn_last_record_is_ordinary() {
         assert_eq!(Served::start(&scratch, "a --follow").diff("b"), expected);
     }
 }
+
+#[test]
+fn the_loss_of_either_of_two_live_logs_is_an_error() {
+    let early = join([rows("default", 0..5, "v"), rows("users", 0..100, "v")]);
+    let late = rows("users", 100..200, "v");
+    for lost in 0..2 {
+        let (scratch, program) = beside_a_copy(&join([early.clone(), late.clone()]), "");
+        let db = program.write(&early);
+        db.flush().unwrap();
+        put_each(&db, &late);
+        drop(db);
+        scratch.run("diff a b").ends(0);
+        fs::remove_file(&numbered_files(&scratch.path("a"), "log")[lost]).unwrap();
+        assert_is_an_error_either_way(&scratch, Path::new("has lost WAL files"));
+    }
+}

@@ -121,7 +121,7 @@ fn a_plain_copy_is_not_read_with_the_originals_logs() {
     scratch.run("diff copy original").is_trouble("--wal-dir");
     scratch
         .run("diff copy original --wal-dir copy")
-        .is_trouble("lost its WAL files");
+        .is_trouble("lost WAL files");
     copy_files(&scratch.path("copied-logs"), &scratch.path("copy"));
     let report = scratch.json("diff copy original --wal-dir copy", 1);
     assert_eq!(report.count("changed"), 2);

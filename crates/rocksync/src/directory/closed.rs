@@ -28,7 +28,7 @@ pub(super) fn open(site: &Site) -> Result<Instance, OpenError> {
     let mut manifest = Manifest::read(path).map_err(unreadable(path))?;
     let oldest_log = manifest.oldest_live_log(settings.is_on("allow_2pc"));
     let survey = Survey::of(&site.wal, oldest_log).map_err(unreadable(path))?;
-    whole::check_has_logs(site).map_err(unreadable(path))?;
+    whole::check_logs(site, &manifest, &survey).map_err(unreadable(path))?;
     whole::check_manifest(site, &mut manifest, &survey).map_err(unreadable(path))?;
     if survey.has_rows && settings.is_on("best_efforts_recovery") {
         let refusal = Refusal {

@@ -4,24 +4,53 @@ use std::io;
 
 use rocksdb::ColumnFamilyDescriptor;
 
+use super::writable::RepairLog;
 use crate::OpenError;
 use crate::files::{self, LiveTable, Manifest, Survey};
 use crate::options::Refusal;
 use crate::site::Site;
 
-/// A program always leaves a log. A checkpoint or a restored backup need not have one, but it has
-/// no lock file or info log either, and RocksDB's own repair moves the logs to `lost`.
-pub(super) fn check_has_logs(site: &Site) -> io::Result<()> {
+/// A program always leaves its logs. A checkpoint or a restored backup need not have the empty ones,
+/// but it has no lock file or info log either, and RocksDB's own repair moves the logs to `lost`.
+pub(super) fn check_logs(site: &Site, manifest: &Manifest, survey: &Survey) -> io::Result<()> {
     let was_opened = site.path.join("LOCK").exists()
         && site.info_log.session().is_some()
         && !site.path.join("lost").exists();
-    if was_opened && site.wal.live()?.is_empty() {
-        return Err(files::damaged(
-            &site.wal.0,
-            "has lost its WAL files (if they held no rows, open the database once with its own program)",
-        ));
+    if was_opened && (site.wal.live()?.is_empty() || lacks_a_log(site, manifest, survey)?) {
+        return Err(io::Error::other(format!(
+            "{} has lost WAL files; put them back (for a copy, copy them in), or to go on without \
+             their rows, open the database once with its own program",
+            site.wal.0.display()
+        )));
     }
     Ok(())
+}
+
+/// A log that is newer than the MANIFEST and the OPTIONS file was started by a flush. So the
+/// MANIFEST names it only if it was made, and another log came before it.
+fn lacks_a_log(site: &Site, manifest: &Manifest, survey: &Survey) -> io::Result<bool> {
+    let settings = &site.options.database;
+    let names_unmade_logs = settings.is_on("reuse_manifest_on_open")
+        || settings.is_on("optimize_manifest_for_recovery")
+        || major_release(site) < Some(8);
+    let (Some(first), Some(last)) = (survey.logs.first(), survey.logs.last()) else {
+        return Ok(false);
+    };
+    // A repair leaves a lock file in a copy too.
+    if names_unmade_logs || RepairLog::is_one(&last.path, last.number)? {
+        return Ok(false);
+    }
+    let options = files::numbered(&site.path, "OPTIONS-", "")?.pop();
+    let opened_at = (manifest.number).max(options.map_or(0, |(number, _)| number));
+    let oldest = manifest.oldest_live_log(settings.is_on("allow_2pc"));
+    let is_there = |number| survey.logs.iter().any(|log| log.number == number);
+    let mut named = manifest.families.values().map(|family| family.log_number);
+    Ok(first.number > opened_at.max(oldest)
+        || named.any(|number| number > opened_at && number >= oldest && !is_there(number)))
+}
+
+fn major_release(site: &Site) -> Option<u32> {
+    site.options.release()?.split('.').next()?.parse().ok()
 }
 
 /// A MANIFEST that has lost the record of a flush reads as a sound one. What gives it away is a
@@ -38,11 +67,7 @@ pub(super) fn check_manifest(
         && survey.logs.first().is_some_and(|log| is_newer(log.number))
         && first_logged != Some(manifest.last_sequence.saturating_add(1));
     // Older releases start their first log after their last edit at an open.
-    let major = site
-        .options
-        .release()
-        .and_then(|release| release.split('.').next()?.parse().ok());
-    if is_suspect && (manifest.is_torn()? || major >= Some(8u32)) {
+    if is_suspect && (manifest.is_torn()? || major_release(site) >= Some(8)) {
         return Err(files::damaged(
             manifest.path(),
             "is cut short, and lacks the newest table files",

@@ -16,6 +16,7 @@ use std::sync::{Arc, OnceLock};
 use parking_lot::Mutex;
 use rocksync_protocol::Error;
 
+pub(super) use self::repair_log::RepairLog;
 use self::writer::Writer;
 use super::closed::{self, Traces};
 use super::unreadable;

@@ -17,14 +17,14 @@ fn first_batch(sequence: u64) -> Vec<u8> {
     batch
 }
 
-pub(super) struct RepairLog {
+pub(crate) struct RepairLog {
     path: PathBuf,
     pub(super) number: u64,
     pub(super) writer: LogWriter,
 }
 
 impl RepairLog {
-    pub(super) fn is_one(path: &Path, number: u64) -> io::Result<bool> {
+    pub(crate) fn is_one(path: &Path, number: u64) -> io::Result<bool> {
         let first = LogReader::open(path, number)?
             .next_record()?
             .unwrap_or_default();
