@@ -19,6 +19,7 @@ pub struct Config {
     pub(crate) state_dir: Option<PathBuf>,
     pub(crate) wal_dirs: Vec<PathBuf>,
     pub(crate) allows_unknown_options: bool,
+    pub(crate) may_single_delete: bool,
     pub(crate) family_model: Option<PathBuf>,
     pub(crate) hash_key: Option<[u8; 32]>,
     pub(crate) registry: Registry,
@@ -40,6 +41,7 @@ impl Default for Config {
             state_dir: None,
             wal_dirs: Vec::new(),
             allows_unknown_options: false,
+            may_single_delete: true,
             family_model: None,
             hash_key: None,
             registry: Registry::default(),
@@ -74,6 +76,15 @@ impl Config {
     pub fn wal_dir(mut self, dir: impl Into<PathBuf>) -> Self {
         self.wal_dirs.push(dir.into());
         self
+    }
+
+    /// Promises that the program never single-deletes. Repairs are then ordinary puts and deletes, as
+    /// tailing iterators and some readers of the WAL need. Default: off.
+    pub fn no_single_deletes(self, promise: bool) -> Self {
+        Self {
+            may_single_delete: !promise,
+            ..self
+        }
     }
 
     /// Lets a [`Directory`](crate::Directory) be repaired though its OPTIONS file has options that

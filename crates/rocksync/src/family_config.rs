@@ -87,7 +87,6 @@ pub struct FamilyConfig {
     pub(crate) layout: Layout,
     pub(crate) versioning: Versioning,
     pub(crate) tombstone_grace: Duration,
-    pub(crate) may_single_delete: bool,
     filter: Option<(String, Arc<Filter>)>,
     value_part: Option<(String, Arc<ValuePart>)>,
     value_stamp: Option<Arc<ValueStamp>>,
@@ -100,7 +99,6 @@ impl Default for FamilyConfig {
             layout: Layout::default(),
             versioning: Versioning::None,
             tombstone_grace: Duration::from_secs(10 * 24 * 3600),
-            may_single_delete: true,
             filter: None,
             value_part: None,
             value_stamp: None,
@@ -177,15 +175,6 @@ impl FamilyConfig {
     pub fn tombstone_grace(self, grace: Duration) -> Self {
         Self {
             tombstone_grace: grace,
-            ..self
-        }
-    }
-
-    /// Promises that the service never single-deletes in this family. Repairs are then ordinary puts
-    /// and deletes, for a reader of the WAL that knows no single or range delete.
-    pub fn no_single_deletes(self) -> Self {
-        Self {
-            may_single_delete: false,
             ..self
         }
     }

@@ -64,13 +64,15 @@ pub fn options(text: &[u8]) -> io::Result<()> {
 /// Reads a write batch as the hook does, with `dir` for a state directory.
 pub fn write_batch(dir: &Path, bytes: &[u8]) -> io::Result<()> {
     let single_deletes = SingleDeletes::new(dir);
-    single_deletes.note_repair()?;
     let keys = |batch: &[u8]| -> Vec<_> {
         let records = Records::new(batch::split(batch).1).flatten();
         records
             .map(|record| (record.family, record.key.to_vec()))
             .collect()
     };
+    for (family, key) in keys(bytes).iter().step_by(2).take(8) {
+        single_deletes.note_repair(*family, std::iter::once(&key[..]))?;
+    }
     if let Some(replaced) = single_deletes.replace_in(bytes) {
         assert_eq!(keys(&replaced), keys(bytes));
         assert_eq!(single_deletes.replace_in(&replaced), None);

@@ -214,3 +214,28 @@ fn a_single_delete_is_safe_after_a_repair_of_the_stopped_database() {
         assert_ends_right(&open(&path), &stories);
     }
 }
+
+#[test]
+fn a_row_that_no_repair_wrote_keeps_its_single_deletes() {
+    let dir = tempfile::tempdir().unwrap();
+    let path = dir.path().join("db");
+    let single_delete = || {
+        let mut batch = WriteBatch::default();
+        batch.single_delete("own");
+        batch
+    };
+    let db = attach(&path);
+    let repaired = Rows::from([("repaired".into(), "value".into())]);
+    mirror(&repaired, &db);
+    db.put("own", "first").unwrap();
+    db.flush().unwrap();
+    db.write(single_delete()).unwrap();
+    db.put("own", "second").unwrap();
+    db.flush().unwrap();
+    drop(db);
+
+    let db = open(&path);
+    db.write(single_delete()).unwrap();
+    db.compact_range(None::<&[u8]>, None::<&[u8]>);
+    assert_eq!(scan(&db, "default"), repaired);
+}

@@ -27,6 +27,10 @@ pub(crate) struct DirectoryFlags {
     /// Repair a database though its OPTIONS file has options that rocksync does not know
     #[arg(long)]
     allow_unknown_options: bool,
+    /// Promise that the program never single-deletes, so that a repair writes only ordinary puts and
+    /// deletes. A program with tailing iterators needs this
+    #[arg(long)]
+    no_single_deletes: bool,
     /// Hash rows under the key in this file, as 64 hex digits. The state remembers it
     #[arg(long, value_name = "FILE")]
     hash_key_file: Option<PathBuf>,
@@ -51,6 +55,7 @@ impl DirectoryFlags {
     pub(crate) fn config(&self, hash_key: Option<[u8; 32]>) -> Config {
         let mut config = (self.wal_dirs.iter()).fold(Config::default(), Config::wal_dir);
         config = config.allow_unknown_options(self.allow_unknown_options);
+        config = config.no_single_deletes(self.no_single_deletes);
         if let Some(key) = hash_key {
             config = config.hash_key(key);
         }

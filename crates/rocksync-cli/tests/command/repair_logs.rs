@@ -359,3 +359,28 @@ fn the_program_cannot_start_during_a_repair_and_can_once_that_is_killed() {
         |(_, key): &(String, Vec<u8>)| first_written.contains(str::from_utf8(key).unwrap());
     assert!(found.keys().any(is_first), "lost: {first_written}");
 }
+
+#[test]
+fn a_tailing_iterator_sees_the_repair() {
+    for (deletes_between, flag) in [(false, ""), (true, " --no-single-deletes")] {
+        let scratch = Scratch::new();
+        scratch.write("a", &rows("default", 1..3, "new"));
+        let program = Program::new(&scratch, "b", tuned("disable_auto_compactions=true"));
+        let db = program.open();
+        for value in ["1", "2", "3"] {
+            if deletes_between {
+                db.delete("key000000").unwrap();
+                db.flush().unwrap();
+            }
+            crate::program::put_each(&db, &rows("default", 0..3, value));
+            db.flush().unwrap();
+        }
+        drop(db);
+        scratch.run(&format!("sync a b{flag}")).ends(0);
+        let db = program.open();
+        let mut tailing = rocksync::rocksdb::ReadOptions::default();
+        tailing.set_tailing(true);
+        let found = db.iterator_opt(rocksync::rocksdb::IteratorMode::Start, tailing);
+        assert_eq!(found.map(Result::unwrap).count(), 2);
+    }
+}

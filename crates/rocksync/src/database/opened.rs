@@ -212,11 +212,14 @@ impl<E: Engine> Database for Opened<E> {
     }
 
     fn erasures(&self, family: &FamilyRef, keys: &[&[u8]]) -> Result<Vec<Erase>, Trouble> {
-        let Some(mut versions) = versions(&*self.rocks, family, read_options(), self.shows_kinds)
-        else {
+        let open = |shows_kinds| versions(&*self.rocks, family, read_options(), shows_kinds);
+        let (Some(mut versions), Some(mut plain)) = (open(self.shows_kinds), open(false)) else {
             return Ok(vec![Erase::Plainly; keys.len()]);
         };
-        let erasures: Result<_, _> = keys.iter().map(|key| versions.erasure(key)).collect();
+        let erasures: Result<_, _> = keys
+            .iter()
+            .map(|key| versions.erasure(key, &mut plain))
+            .collect();
         erasures.map_err(Trouble::of_family(family))
     }
 

@@ -58,8 +58,12 @@ impl<D: DBAccess> Versions<'_, D> {
         })
     }
 
-    /// How a row must be erased, going by the versions that it has.
-    pub(super) fn erasure(&mut self, key: &[u8]) -> Result<Erase, rocksdb::Error> {
+    /// How a row must be erased, going by the versions that it has. `plain` shows no versions.
+    pub(super) fn erasure(
+        &mut self,
+        key: &[u8],
+        plain: &mut Self,
+    ) -> Result<Erase, rocksdb::Error> {
         self.0.seek(key);
         let newest = match self.split().filter(|(found, _)| *found == key) {
             Some((_, Some(newest))) if newest.kind() != Kind::Delete => newest,
@@ -76,20 +80,24 @@ impl<D: DBAccess> Versions<'_, D> {
         Ok(match trailer.map(Trailer) {
             Some(oldest) if oldest == newest => Erase::Single,
             // Nor is one that was put twice running.
-            Some(oldest) if oldest.kind() == Kind::Put && self.count(key) == 2 => Erase::Plainly,
+            Some(oldest) if oldest.kind() == Kind::Put && plain.was_overwritten(key) => {
+                Erase::Plainly
+            }
             _ => Erase::Range,
         })
     }
 
-    /// How many records a key has, or more.
-    fn count(&mut self, key: &[u8]) -> u64 {
-        self.0.seek(key);
+    /// Whether a key's oldest records are several, with no delete among them. Going back, RocksDB
+    /// counts up to `max_sequential_skip_in_iterations` of them.
+    fn was_overwritten(&mut self, key: &[u8]) -> bool {
         let mut counters = PerfContext::default();
         set_perf_stats(PerfStatsLevel::EnableCount);
         counters.reset();
-        self.0.next();
+        self.0.seek_for_prev(key);
         set_perf_stats(PerfStatsLevel::Disable);
-        counters.metric(PerfMetric::InternalKeySkippedCount)
+        self.0.key() == Some(key)
+            && counters.metric(PerfMetric::InternalKeySkippedCount) >= 2
+            && counters.metric(PerfMetric::InternalDeleteSkippedCount) == 0
     }
 }
 
@@ -114,9 +122,11 @@ mod tests {
             ("pd", Some(Kind::Delete), Erase::Needless),
             ("pmmmmmmmmm", Some(Kind::Merged), Erase::Plainly),
             ("pp", Some(Kind::Put), Erase::Plainly),
-            ("ppp", Some(Kind::Put), Erase::Range),
+            ("ppp", Some(Kind::Put), Erase::Plainly),
+            ("pppppppppppppppppppp", Some(Kind::Put), Erase::Plainly),
             ("ps", Some(Kind::Delete), Erase::Needless),
             ("psp", Some(Kind::Put), Erase::Range),
+            ("pspspspspspspspspsp", Some(Kind::Put), Erase::Range),
             ("sp", Some(Kind::Put), Erase::Range),
         ];
         let mut snapshots = Vec::new();
@@ -141,13 +151,18 @@ mod tests {
         }
         for _in_memory_then_flushed in 0..2 {
             let mut versions = Versions(db.raw_iterator_opt(show_versions(ReadOptions::default())));
+            let mut plain = Versions(db.raw_iterator());
             for (key, kind, erase) in rows {
                 versions.0.seek(key);
                 let found = versions
                     .current()
                     .filter(|(found, _)| *found == key.as_bytes());
                 assert_eq!(found.map(|(_, kind)| kind), kind, "{key}");
-                assert_eq!(versions.erasure(key.as_bytes()).unwrap(), erase, "{key}");
+                assert_eq!(
+                    versions.erasure(key.as_bytes(), &mut plain).unwrap(),
+                    erase,
+                    "{key}"
+                );
             }
             db.flush().unwrap();
         }

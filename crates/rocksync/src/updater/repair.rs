@@ -66,15 +66,16 @@ impl Keeper {
                 job.repairs.len()
             ]));
         }
-        let noted = self.shared.single_deletes.note_repair();
-        noted.map_err(crate::OpenError::io(&self.shared.state_dir))?;
-
         let mut outcomes = self.check_ledger(family, job)?;
         let mut ranges = self.repair_ranges;
         let (mut run, mut bytes, mut sequence) = (Vec::new(), 0, Some(snapshot.rows().sequence()));
         let candidates: Vec<usize> = (0..outcomes.len())
             .filter(|&index| outcomes[index] == Outcome::Applied)
             .collect();
+        let keys = candidates.iter().map(|&index| &*job.repairs[index].key);
+        (self.shared.single_deletes)
+            .note_repair(family.reference.id, keys)
+            .map_err(crate::OpenError::io(&self.shared.state_dir))?;
         for &index in &candidates {
             run.push(index);
             bytes += job.repairs[index].key.len()
@@ -197,7 +198,10 @@ impl Keeper {
         outcomes: &mut [Outcome],
     ) -> Result<usize, Trouble> {
         let (shared, database) = (&self.shared, snapshot.database());
-        let erasures = erasures(database, family, job, &run)?;
+        let erasures = match shared.config.may_single_delete && family.traits.shows_history {
+            true => erasures(database, family, job, &run)?,
+            false => HashMap::new(),
+        };
         let mut closed = shared.queue.close();
         let queued: u64 = closed.unfolded().map(|segment| segment.sequences).sum();
         *since = since.filter(|since| since + queued == database.sequence());
@@ -266,9 +270,6 @@ fn erasures(
     job: &RepairJob,
     run: &[usize],
 ) -> Result<HashMap<usize, Erase>, Trouble> {
-    if !(family.config.may_single_delete && family.traits.shows_history) {
-        return Ok(HashMap::new());
-    }
     let erases = |index: &usize| {
         job.repairs[*index].value.is_none() || job.expected[*index].fingerprint.is_some()
     };
