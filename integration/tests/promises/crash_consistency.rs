@@ -159,3 +159,23 @@ fn a_power_cut_in_either_log_or_both_leaves_a_true_sketch() {
         check_recovery(dir.path(), setup, Steps::default(), false);
     }
 }
+
+#[test]
+fn a_database_with_recycled_logs_opens_after_the_flush_at_its_close() {
+    let dir = tempfile::tempdir().unwrap();
+    let mut options = rocksync_integration::options();
+    let options = options
+        .get_options_from_string("recycle_log_file_num=2;allow_2pc=true")
+        .unwrap();
+    let open = || rocksync_integration::open_with(&dir.path().join("db"), &options, &[]);
+    let db = rocksync::Db::attach(open(), rocksync::Config::default()).unwrap();
+    db.drain().unwrap();
+    for _ in 0..4 {
+        db.flush().unwrap();
+        db.put("key", "value").unwrap();
+    }
+    drop(db);
+    for _ in 0..2 {
+        assert_eq!(open().get("key").unwrap().unwrap(), b"value");
+    }
+}

@@ -224,18 +224,19 @@ fn a_row_that_no_repair_wrote_keeps_its_single_deletes() {
         batch.single_delete("own");
         batch
     };
-    let db = attach(&path);
+    let config = Config::default().linger(std::time::Duration::MAX);
+    let db = Db::attach(open(&path), config).unwrap();
     let repaired = Rows::from([("repaired".into(), "value".into())]);
     mirror(&repaired, &db);
     db.put("own", "first").unwrap();
     db.flush().unwrap();
     db.write(single_delete()).unwrap();
     db.put("own", "second").unwrap();
+    Rocks::write(&db, single_delete()).unwrap();
     db.flush().unwrap();
     drop(db);
 
     let db = open(&path);
-    db.write(single_delete()).unwrap();
     db.compact_range(None::<&[u8]>, None::<&[u8]>);
     assert_eq!(scan(&db, "default"), repaired);
 }

@@ -28,6 +28,9 @@ enum Nature {
     Live {
         gate: Box<SnapshotGate>,
         flushes_atomically: bool,
+        /// A recycled log that has no batch of its own reads as damaged. Under two-phase commit it
+        /// outlives the next open, and the open after that fails.
+        writes_after_flush: bool,
         /// For where only a snapshot tells the sequence number, and none can be taken.
         last_sequence: AtomicU64,
     },
@@ -50,6 +53,7 @@ impl<E: Engine> Opened<E> {
             nature: Nature::Live {
                 gate: Box::new(SnapshotGate::new(&site.path)),
                 flushes_atomically: site.options.database.is_on("atomic_flush"),
+                writes_after_flush: site.options.database.is_on("recycle_log_file_num"),
                 last_sequence: AtomicU64::new(0),
             },
             shows_kinds: !(site.options.traits("default", Way::Hook))
@@ -190,16 +194,27 @@ impl<E: Engine> Database for Opened<E> {
     }
 
     fn flush(&self, families: &[&FamilyRef]) -> Result<(), rocksdb::Error> {
-        match self.nature {
-            Nature::Live {
-                flushes_atomically: true,
-                ..
-            } => self.rocks.flush_atomically(),
-            Nature::Live { .. } => (families.iter())
+        let Nature::Live {
+            flushes_atomically,
+            writes_after_flush,
+            ..
+        } = self.nature
+        else {
+            return Ok(());
+        };
+        match flushes_atomically {
+            true => self.rocks.flush_atomically()?,
+            false => (families.iter())
                 .filter_map(|family| handle(&*self.rocks, family))
-                .try_for_each(|handle| self.rocks.flush_family(handle.as_ref())),
-            Nature::Still { .. } => Ok(()),
+                .try_for_each(|handle| self.rocks.flush_family(handle.as_ref()))?,
         }
+        if writes_after_flush {
+            let mut synced = rocksdb::WriteOptions::default();
+            synced.set_sync(true);
+            self.rocks
+                .write_batch(E::batch_of(&batch::header(0, 0)), &synced)?;
+        }
+        Ok(())
     }
 
     fn uses_table(&self, number: u64) -> Option<bool> {

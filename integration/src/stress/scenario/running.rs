@@ -102,20 +102,10 @@ impl Scenario<'_> {
         }
     }
 
-    /// After a repair the hook writes ordinary deletes for single ones. A key that has had one can
-    /// then be single-deleted only through the hook.
     fn draw_write(&mut self) -> Write {
         let mut write = self.workload.write(&self.model);
-        if self.embedding == Some(Embedding::Hook) {
-            let singles =
-                (write.changes.iter()).filter(|(_, change)| matches!(change, Change::SingleDelete));
-            self.model
-                .need_hook
-                .extend(singles.map(|(id, _)| id.clone()));
-        } else {
-            write
-                .changes
-                .retain(|(id, _)| !self.model.need_hook.contains(id));
+        if self.embedding != Some(Embedding::Hook) {
+            (write.changes).retain(|(id, _)| !self.model.need_hook.contains(id));
         }
         write
     }

@@ -88,7 +88,7 @@ const RULES_OUT: &[(&str, &str)] = &[
     ("enable_blob_files", "preclude_last_level_data_seconds"),
     // After a stop with no write since a flush, it cannot open: "Column family inconsistency".
     ("allow_2pc", "recycle_log_file_num"),
-    // An iterator reads freed memory where the largest value is in a blob file.
+    // The program's own iterator reads freed memory where the largest value is in a blob file.
     ("enable_blob_files", "merge_operator=MaxOperator"),
 ];
 
