@@ -12,7 +12,7 @@ use serde::Serialize;
 use crate::console::Console;
 use crate::exchange::{Cost, ExchangeFlags, write_left_out};
 use crate::quantity::count;
-use crate::replica::{Plan, ReplicaFlags};
+use crate::replica::ReplicaFlags;
 use crate::table::table;
 use crate::{Verdict, escape};
 
@@ -63,12 +63,20 @@ struct Summary<'a> {
     dissenters: Vec<usize>,
     undecided: u64,
     left_out: &'a [String],
+    absent: Vec<Absent<'a>>,
     capacities_tried: u64,
     sketch_fetches: u64,
     #[serde(flatten)]
     cost: Cost,
     #[serde(skip)]
     report: &'a CompareReport,
+}
+
+/// A family that a replica lacks.
+#[derive(Serialize)]
+struct Absent<'a> {
+    cf: &'a str,
+    replica: usize,
 }
 
 impl Summary<'_> {
@@ -104,6 +112,13 @@ impl fmt::Display for Summary<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(f, "{}\n", self.matrix())?;
         write_left_out(f, self.left_out)?;
+        for Absent { cf, replica } in &self.absent {
+            let (cf, name) = (escape::name(cf), self.name(*replica));
+            writeln!(
+                f,
+                "family \"{cf}\" is absent from {name}, and counts as empty there"
+            )?;
+        }
         if self.differences == 0 {
             return write!(f, "no rows differ\n{}", self.cost);
         }
@@ -141,7 +156,9 @@ pub(crate) fn run(args: Args, console: &mut Console) -> Result<Verdict> {
         count(paths.len() as u64, "replica")
     );
     args.exchange.check()?;
-    let replicas = Plan::new(&paths, &args.exchange.families.names, &args.replicas)?
+    let replicas = args
+        .exchange
+        .plan(&paths, &args.replicas)?
         .open(&console.progress)?;
 
     let names: Vec<String> = paths
@@ -179,6 +196,12 @@ pub(crate) fn run(args: Args, console: &mut Console) -> Result<Verdict> {
         dissenters: report.dissenters(),
         undecided: report.undecided,
         left_out: &report.left_out,
+        absent: (report.absent.iter())
+            .map(|(cf, replica)| Absent {
+                cf,
+                replica: *replica,
+            })
+            .collect(),
         capacities_tried: report.capacities_tried,
         sketch_fetches: report.sketch_fetches,
         cost: Cost::new(&replicas, report.bytes, report.round_trips, started),

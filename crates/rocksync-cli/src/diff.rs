@@ -75,11 +75,9 @@ pub(crate) fn run(args: Args, console: &mut Console) -> Result<Verdict> {
     let file = is_file.then(|| read_sketch_file(&args.right)).transpose()?;
     let plan = match &file {
         Some(file) => plan_against(file, &args)?,
-        None => Plan::new(
-            &[&args.left, &args.right],
-            &args.exchange.families.names,
-            &args.replicas,
-        )?,
+        None => args
+            .exchange
+            .plan(&[&args.left, &args.right], &args.replicas)?,
     };
     let replicas = plan.open(&console.progress)?;
 
@@ -208,7 +206,12 @@ fn plan_against(file: &SketchFile, args: &Args) -> Result<Plan> {
         args.rows.confirm_after.is_none(),
         "a sketch file cannot be looked at again; leave --confirm-after out, or compare two replicas"
     );
-    let plan = Plan::new(&[&args.left], std::slice::from_ref(family), &args.replicas)?;
+    let plan = Plan::within(
+        args.exchange.time_limit,
+        &[&args.left],
+        std::slice::from_ref(family),
+        &args.replicas,
+    )?;
     let theirs = file.header().hash_key_id;
     match plan.hash_key_id().filter(|ours| *ours != theirs) {
         Some(ours) => bail!(

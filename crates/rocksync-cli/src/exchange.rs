@@ -1,6 +1,7 @@
 //! What `diff`, `sync` and `compare` share: their flags, and how rows and costs are printed.
 
 use std::fmt;
+use std::path::Path;
 use std::time::{Duration, Instant};
 
 use rocksync_protocol::{DiffOptions, DiffReport, DifferenceKind, Side};
@@ -9,7 +10,7 @@ use serde::Serialize;
 
 use crate::escape;
 use crate::quantity::{self, count, parse_time};
-use crate::replica::{FamilyFlags, Replicas};
+use crate::replica::{FamilyFlags, Plan, ReplicaFlags, Replicas};
 
 /// What is compared, and how.
 #[derive(clap::Args)]
@@ -21,12 +22,16 @@ pub(crate) struct ExchangeFlags {
     pub(crate) scheme: Option<String>,
     /// Give up if the exchange takes longer than this
     #[arg(long, value_name = "TIME", value_parser = parse_time)]
-    time_limit: Option<Duration>,
+    pub(crate) time_limit: Option<Duration>,
 }
 
 impl ExchangeFlags {
     pub(crate) fn check(&self) -> Result<(), rocksync_sketch::Error> {
         (self.scheme.iter()).try_for_each(|name| Registry::default().get(name).map(drop))
+    }
+
+    pub(crate) fn plan(&self, replicas: &[&Path], flags: &ReplicaFlags) -> anyhow::Result<Plan> {
+        Plan::within(self.time_limit, replicas, &self.families.names, flags)
     }
 
     pub(crate) fn options(

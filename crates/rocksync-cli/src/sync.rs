@@ -14,7 +14,7 @@ use crate::console::Console;
 use crate::exchange::{Cost, ExchangeFlags, Found, Row, RowFlags, side_name};
 use crate::patch::{Record, replica_name};
 use crate::quantity::{count, parse_bytes, parse_time};
-use crate::replica::{Plan, ReplicaFlags, Replicas};
+use crate::replica::{ReplicaFlags, Replicas};
 use crate::{Verdict, escape};
 
 const AFTER_HELP: &str = "\
@@ -182,11 +182,9 @@ pub(crate) fn run(args: Args, console: &mut Console) -> Result<Verdict> {
     let started = Instant::now();
     args.exchange.check()?;
     let record = args.record.as_deref().map(Record::new).transpose()?;
-    let plan = Plan::new(
-        &[&args.from, &args.to],
-        &args.exchange.families.names,
-        &args.replicas,
-    )?;
+    let plan = args
+        .exchange
+        .plan(&[&args.from, &args.to], &args.replicas)?;
     let replicas = plan.open(&console.progress)?;
     if matches!(args.policy, Policy::Lww) {
         replicas.allow_unstamped(&args.exchange.families.names)?;

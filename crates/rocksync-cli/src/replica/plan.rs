@@ -2,12 +2,13 @@
 
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
 use rocksync::rocksdb::{DB, Options};
 use rocksync::{Config, Directory, FamilyConfig, OpenError};
 use rocksync_grpc::Client;
-use rocksync_protocol::{Error, RowHasher};
+use rocksync_protocol::{Cancel, Error, RowHasher};
 
 use super::local::Local;
 use super::{DirectoryFlags, Opened, ReplicaFlags, Replicas, state_dir};
@@ -40,8 +41,26 @@ impl Plan {
         families: &[String],
         flags: &ReplicaFlags,
     ) -> Result<Self> {
-        let connect = |url: &str| Ok(Client::new(url, flags.clients.config()?)?);
-        Self::check(replicas, families, &flags.directories, connect)
+        Self::within(None, replicas, families, flags)
+    }
+
+    /// The same, waiting for servers no longer than `limit`.
+    pub(crate) fn within(
+        limit: Option<Duration>,
+        replicas: &[&Path],
+        families: &[String],
+        flags: &ReplicaFlags,
+    ) -> Result<Self> {
+        let started = Instant::now();
+        let late = Cancel::default().or(move || limit.is_some_and(|own| started.elapsed() > own));
+        let connect =
+            |url: &str| Ok(Client::new(url, flags.clients.config()?)?.cancel(late.clone()));
+        Self::check(replicas, families, &flags.directories, connect).map_err(|error| {
+            match (error.downcast_ref(), limit) {
+                (Some(Error::Cancelled), Some(limit)) => Error::TimedOut(limit).into(),
+                _ => error,
+            }
+        })
     }
 
     /// Checks a replica that need not have all of `families`. Also gives one that a directory lacks.

@@ -56,6 +56,9 @@ fn six_databases_give_the_counts_and_the_tree_weight_of_brute_force() {
     let counts: Vec<Vec<u64>> = replicas.iter().map(against_all).collect();
 
     let report = scratch.json("compare r0 r1 r2 r3 r4 r5", 1);
+    let absent =
+        [0, 1, 2, 3, 5].map(|replica| serde_json::json!({"cf": "extra", "replica": replica}));
+    assert_eq!(report.summary["absent"], Value::from(absent));
     let number = |line: &Value, field: &str| line[field].as_u64().unwrap();
     let of_kind = |lines: &[Value], kind: &str, ends: [&str; 2]| -> Vec<[usize; 2]> {
         let check = |line: &Value| {

@@ -100,3 +100,20 @@ fn the_time_limit_is_what_ends_a_repair_whose_peer_has_frozen() {
         assert!(message.contains("the exchange took over 4s"), "{message}");
     });
 }
+
+#[test]
+fn the_time_limit_holds_when_the_peer_is_frozen_from_the_start() {
+    let dir = tempfile::tempdir().unwrap();
+    let dir = dir.path();
+    create(dir.join("new"), &numbered(0..5));
+    create(dir.join("served"), &Rows::new());
+    let served = Served::start(dir, "served");
+    served.process.signal("STOP");
+    for command in ["diff", "sync", "compare"] {
+        let message = trouble(
+            dir,
+            &format!("{command} {} new --time-limit 1s", served.url),
+        );
+        assert!(message.contains("the exchange took over 1s"), "{message}");
+    }
+}

@@ -93,3 +93,24 @@ pub(super) fn left_out(opened: &[Opened], asked: &[String]) -> Vec<String> {
 fn is_asked(asked: &[String], name: &String) -> bool {
     asked.is_empty() || asked.contains(name)
 }
+
+/// Each of `asked` that some replica has, with each replica that lacks it, in order of name.
+pub(super) fn absent(opened: &[Opened], asked: &[String]) -> Vec<(String, usize)> {
+    let has: Vec<BTreeSet<&String>> = (opened.iter())
+        .map(|view| {
+            let covered = view.families.iter().map(|summary| &summary.name);
+            covered.chain(&view.left_out).collect()
+        })
+        .collect();
+    let names: BTreeSet<_> = has
+        .iter()
+        .flatten()
+        .filter(|name| is_asked(asked, name))
+        .collect();
+    let mut absent = Vec::new();
+    for name in names {
+        let lacking = (0..has.len()).filter(|&replica| !has[replica].contains(name));
+        absent.extend(lacking.map(|replica| (name.to_string(), replica)));
+    }
+    absent
+}

@@ -74,6 +74,7 @@ fn compare_until(
     })?;
     let mut report = CompareReport::new(replicas.len());
     report.left_out = family::left_out(&opened, &options.families);
+    report.absent = family::absent(&opened, &options.families);
     let mut families = Family::all(&opened, &options.families, &report.left_out)?;
     families.retain(|family| family.members.len() > 1);
 

@@ -20,6 +20,8 @@ pub struct CompareReport {
     pub differing_rows: u64,
     /// Families that were not compared, because some replica does not cover them.
     pub left_out: Vec<String>,
+    /// Each family that a replica lacks, with that replica's position. It counts as empty there.
+    pub absent: Vec<(String, usize)>,
     /// How often sketches were asked for: once for each capacity, in each range of key hashes.
     pub capacities_tried: u64,
     /// How many times a replica sent sketches. It is at most the replicas times the capacities.

@@ -148,6 +148,8 @@ pub(super) fn mend(setup: &mut Setup) {
             setup.has_db_paths = false;
         }
     }
+    // That recovery looks for tables in the first path alone, and drops the others' rows.
+    setup.has_db_paths &= !holds(&setup.settings, "best_efforts_recovery");
     if setup.kind == Kind::Optimistic {
         // Its check for conflicts fails on such a row: "Encountered unexpected blob index".
         for family in &mut setup.families {
