@@ -1,7 +1,7 @@
 use std::io;
 use std::path::PathBuf;
 
-use crate::database::FamilyRef;
+use crate::rocks::database::FamilyRef;
 
 /// Why a database could not be opened or attached to. Nothing was changed.
 #[derive(Debug, thiserror::Error)]

@@ -3,10 +3,13 @@
 use std::io;
 use std::path::Path;
 
-use crate::batch::{self, Records};
-use crate::files::{Edit, LogReader, LogWriter, Manifest, OptionsFile, Survey, WalDir, log_path};
-use crate::hook::{Journal, SingleDeletes};
-use crate::options::Way;
+use crate::hook::SingleDeletes;
+use crate::rocks::batch::{self, Records};
+use crate::rocks::files::{
+    Edit, LogReader, LogWriter, Manifest, OptionsFile, Survey, WalDir, log_path,
+};
+use crate::rocks::options::Way;
+use crate::stamps::Journal;
 
 /// A log with `records`, whose checksums a fuzzer could not guess.
 fn write_log(path: &Path, records: &[&[u8]]) -> io::Result<()> {

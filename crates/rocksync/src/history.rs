@@ -6,9 +6,9 @@ use std::io;
 
 use serde::{Deserialize, Serialize};
 
-use crate::files::{Change, Manifest, Sessions, TableSet, WalDir};
 use crate::rescans::Cause;
-use crate::site::Site;
+use crate::rocks::files::{Change, Manifest, Seal, Sessions, TableSet, WalDir};
+use crate::rocks::site::Site;
 
 /// Where the state stands in the database's history. It is committed with every change of the ledger.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -28,24 +28,6 @@ pub(crate) struct Position {
     pub(crate) seal: Option<Seal>,
     /// Whether another process had the database, which may have gone on long after the state stopped.
     pub(crate) from_outside: bool,
-}
-
-/// The files that held the database's rows when rocksync left it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Seal {
-    pub(crate) tables: TableSet,
-    /// A hash of the WAL, where the tables did not hold every row.
-    pub(crate) logs: Option<[u8; 32]>,
-}
-
-impl Seal {
-    /// The seal of a database that nobody has open.
-    pub(crate) fn of_closed(manifest: &Manifest, wal: &WalDir) -> io::Result<Self> {
-        Ok(Self {
-            tables: manifest.tables,
-            logs: wal.content()?,
-        })
-    }
 }
 
 /// What the database shows of its history.

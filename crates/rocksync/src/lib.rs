@@ -33,44 +33,29 @@
 //! | open another program's database | [`Directory`] |
 //! | compare, repair, export | [`Handle`], or [`diff`], [`sync`] and [`export`] for all options |
 
-mod batch;
 mod config;
 mod cursor;
-mod database;
-mod db;
-mod directory;
-mod engine;
 mod error;
-mod family_config;
-mod files;
-mod follower;
 #[cfg(feature = "fuzz")]
 #[doc(hidden)]
 pub mod fuzzing;
 mod gauges;
-mod handle;
-mod held;
 mod history;
 mod hook;
 mod lease;
-mod options;
-mod plugin;
+mod ledger;
+mod open;
 mod rescans;
+mod rocks;
 mod shared;
-mod site;
-mod state;
+mod stamps;
 mod updater;
-mod verify;
 mod view;
 
-pub use config::Config;
-pub use db::{Db, Transaction, Writer};
-pub use directory::Directory;
-pub use engine::Engine;
+pub use config::{Config, FamilyConfig, Layout};
 pub use error::OpenError;
-pub use family_config::{FamilyConfig, Layout};
-pub use follower::Follower;
-pub use handle::Handle;
+pub use open::{Db, Directory, Follower, Handle, Transaction, Writer};
+pub use rocks::engine::Engine;
 pub use rocksdb;
 pub use rocksync_protocol as protocol;
 #[doc(no_inline)]
@@ -79,4 +64,4 @@ pub use rocksync_protocol::{
     Replica, SketchFile, Stamp, Status, SyncOptions, SyncReport, diff, diff_file, export, sync,
 };
 pub use rocksync_sketch as sketch;
-pub use verify::Verification;
+pub use view::verify::Verification;

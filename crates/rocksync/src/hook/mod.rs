@@ -1,7 +1,5 @@
 //! What a write does besides writing: it is queued, stamped and journalled.
 
-mod clock;
-mod journal;
 mod queue;
 mod single_deletes;
 
@@ -14,11 +12,10 @@ use std::iter::once;
 
 use rocksync_protocol::Version;
 
-pub(crate) use self::clock::Clock;
-pub(crate) use self::journal::{Journal, Note, explains};
 pub(crate) use self::single_deletes::SingleDeletes;
-use crate::batch::{self, Effect, Record, Records};
+use crate::rocks::batch::{self, Effect, Record, Records};
 use crate::shared::{Cut, Shared};
+use crate::stamps::{Journal, Origin};
 use crate::updater::Command;
 
 pub(crate) type Queue = queue::Queue<Origin, Cut>;
@@ -27,15 +24,6 @@ pub(crate) type Closed<'a> = queue::Closed<'a, Origin, Cut>;
 
 /// Past this size a write's values are not copied, but read back by the updater.
 const COPY_LIMIT: usize = 1 << 20;
-
-/// Who made a write, and when.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Origin {
-    /// `Unstamped` where the hook keeps no versions.
-    pub(crate) version: Version,
-    /// A repair's version is kept as it is, while a local write's must pass the row's old one.
-    pub(crate) by_repair: bool,
-}
 
 /// A write that is about to be made. No cut is taken until it is finished or dropped.
 pub(crate) struct Pending<'a> {

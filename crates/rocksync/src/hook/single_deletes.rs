@@ -14,7 +14,7 @@ use std::sync::{PoisonError, RwLock};
 
 use siphasher::sip::SipHasher13;
 
-use crate::batch::{self, Effect, Records};
+use crate::rocks::batch::{self, Effect, Records};
 
 const FILE_NAME: &str = "rocksync-repaired";
 const HASH_BYTES: u64 = 8;

@@ -7,12 +7,12 @@ use rocksync_sketch::ShardedSketch;
 
 use super::family::{Coverage, Family, Resketch};
 use super::keeper::Keeper;
-use crate::database::{FamilyRef, Snapshot};
 use crate::error::Trouble;
-use crate::files::OptionsFile;
-use crate::options::{Refusal, STATISTICS_FAMILY, TTL_SUFFIX_LEN, Traits};
+use crate::ledger::{FamilyRecord, Pass, SketchLog, Step};
 use crate::rescans::Cause;
-use crate::state::{FamilyRecord, Pass, SketchLog, Step};
+use crate::rocks::database::{FamilyRef, Snapshot};
+use crate::rocks::files::OptionsFile;
+use crate::rocks::options::{Refusal, STATISTICS_FAMILY, TTL_SUFFIX_LEN, Traits};
 use crate::{FamilyConfig, Layout};
 
 impl Keeper {

@@ -6,10 +6,10 @@ use rocksync_protocol::{Readiness, Versioning};
 use rocksync_sketch::ShardedSketch;
 
 use crate::FamilyConfig;
-use crate::database::FamilyRef;
 use crate::error::Trouble;
-use crate::options::Traits;
-use crate::state::{Commit, FamilyRecord, Pass, SketchLog, Step};
+use crate::ledger::{Commit, FamilyRecord, Pass, SketchLog, Step};
+use crate::rocks::database::FamilyRef;
+use crate::rocks::options::Traits;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Coverage {

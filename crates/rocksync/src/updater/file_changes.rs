@@ -7,10 +7,10 @@ use std::time::{Duration, Instant};
 
 use super::family::Family;
 use super::keeper::Keeper;
-use crate::database::Database;
 use crate::error::Trouble;
-use crate::files::{self, Change};
 use crate::rescans::Cause;
+use crate::rocks::database::Database;
+use crate::rocks::files::{self, Change};
 use crate::shared::Mode;
 
 /// A file is deleted once reads no longer use it, unless an iterator or a backup holds on to it.

@@ -9,12 +9,12 @@ use super::family::{Coverage, Family};
 use super::file_changes::Removal;
 use super::keeper::{Keeper, Point};
 use super::secondary::Run;
-use crate::database::Snapshot;
 use crate::error::Trouble;
-use crate::files::{Change, Manifest};
 use crate::history::FloorTracker;
 use crate::hook::Segment;
 use crate::rescans::Cause;
+use crate::rocks::database::Snapshot;
+use crate::rocks::files::{Change, Manifest};
 use crate::shared::{Cut, Mode, Shared};
 
 /// Tracking the floor lists a directory, so it is not done at every fold.

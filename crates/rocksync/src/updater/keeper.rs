@@ -10,12 +10,12 @@ use super::family::{Coverage, Family};
 use super::follow::Following;
 use super::pending::{Pending, Touch};
 use super::reconcile::Reconciling;
-use crate::database::{FamilyRef, Snapshot};
 use crate::error::Trouble;
-use crate::files::OptionsFile;
+use crate::ledger::keys::Space;
+use crate::ledger::{Checkpoint, Commit, Ledger};
+use crate::rocks::database::{FamilyRef, Snapshot};
+use crate::rocks::files::OptionsFile;
 use crate::shared::Shared;
-use crate::state::keys::Space;
-use crate::state::{Checkpoint, Commit, Ledger};
 
 /// Fewer keys than this wait for the linger, however small the ledger is.
 const MIN_DUE_KEYS: u64 = 1 << 16;

@@ -11,11 +11,11 @@ use super::keeper::Keeper;
 use super::logged::Stretch;
 use super::pending::Pending;
 use crate::error::Trouble;
-use crate::files::{Manifest, OptionsFile, Sessions};
-use crate::history::{self, Evidence, Seal, Verdict};
+use crate::history::{self, Evidence, Verdict};
+use crate::ledger::{Ledger, SketchLog, Stored};
 use crate::rescans::Cause;
+use crate::rocks::files::{Manifest, OptionsFile, Seal, Sessions};
 use crate::shared::{Mode, Shared};
-use crate::state::{Ledger, SketchLog, Stored};
 
 /// What holds the database's rows once it has closed.
 #[derive(Clone, Copy)]

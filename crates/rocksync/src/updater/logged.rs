@@ -6,14 +6,13 @@ use std::sync::Arc;
 use super::family::{Coverage, Family};
 use super::keeper::Keeper;
 use super::pending::{Pending, Touch};
-use super::stamping::Stamping;
-use crate::batch::{self, Effect, Records};
-use crate::database::{BatchVisitor, Snapshot};
 use crate::error::Trouble;
-use crate::hook::{Note, explains};
-use crate::options::Order;
 use crate::rescans::Cause;
+use crate::rocks::batch::{self, Effect, Records};
+use crate::rocks::database::{BatchVisitor, Snapshot};
+use crate::rocks::options::Order;
 use crate::shared::{Cut, Mode};
+use crate::stamps::{Note, Stamping, explains};
 
 /// A stretch of the WAL, as the sequence numbers that it must hold without a gap.
 pub(super) struct Stretch {

@@ -19,7 +19,6 @@ mod requests;
 mod schedule;
 mod scrub;
 mod secondary;
-mod stamping;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
@@ -35,9 +34,9 @@ use self::requests::Waiting;
 pub(crate) use self::requests::{Command, Reply, Request};
 use self::schedule::{Job, Schedule};
 use crate::error::Trouble;
-use crate::files::Manifest;
+use crate::ledger::Ledger;
+use crate::rocks::files::Manifest;
 use crate::shared::{Published, Shared};
-use crate::state::Ledger;
 
 const FIRST_RETRY: Duration = Duration::from_millis(100);
 const LAST_RETRY: Duration = Duration::from_secs(10);

@@ -8,9 +8,9 @@ use std::collections::BTreeMap;
 use rocksync_protocol::{RowHasher, Version};
 use rocksync_sketch::{Fingerprint, KeyHash};
 
-use super::stamping::Stamping;
 use crate::FamilyConfig;
 use crate::cursor::{Cursor, push_slice};
+use crate::stamps::Stamping;
 
 const PART_BITS: u32 = 6;
 const MAX_BYTES: usize = 32 << 20;

@@ -9,9 +9,9 @@ use super::family::{Coverage, Family};
 use super::keeper::Keeper;
 use crate::Layout;
 use crate::error::Trouble;
-use crate::held::Hold;
+use crate::ledger::{FamilyRecord, LedgerSnapshot};
 use crate::shared::Mode;
-use crate::state::{FamilyRecord, LedgerSnapshot};
+use crate::view::held::Hold;
 use crate::view::{Pins, View, ViewedFamily};
 
 /// A held view belongs to one cut, so it waits only for rebuilds that are nearly instant, like a new family's.

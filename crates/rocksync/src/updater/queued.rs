@@ -9,12 +9,12 @@ use rocksync_protocol::Stamp;
 use super::family::Coverage;
 use super::keeper::Keeper;
 use super::pending::Touch;
-use super::stamping::Stamping;
-use crate::batch::{Effect, Record, Records};
-use crate::database::Snapshot;
 use crate::error::Trouble;
 use crate::hook::Segment;
 use crate::rescans::Cause;
+use crate::rocks::batch::{Effect, Record, Records};
+use crate::rocks::database::Snapshot;
+use crate::stamps::Stamping;
 
 /// A deleted range of up to this many rows never costs a rebuild.
 const MIN_RANGE_ALLOWANCE: u64 = 250_000;

@@ -5,12 +5,12 @@ use rocksync_sketch::HashedRow;
 
 use super::family::{Family, Resketch};
 use super::pending::{Row, Touch, Touched, Touches};
-use super::stamping::time;
 use crate::cursor::{Cursor, push_slice};
-use crate::database::Reader;
 use crate::error::Trouble;
-use crate::state::keys::Space;
-use crate::state::{Commit, Known, LedgerReader};
+use crate::ledger::keys::Space;
+use crate::ledger::{Commit, Known, LedgerReader};
+use crate::rocks::database::Reader;
+use crate::stamps::time;
 
 /// How many entries are looked up in one call.
 pub(super) const LOOKUP_BATCH: usize = 1024;

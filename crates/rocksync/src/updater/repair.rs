@@ -9,14 +9,14 @@ use super::family::Family;
 use super::keeper::Keeper;
 
 use super::reconcile::LOOKUP_BATCH;
-use super::stamping::time;
-use crate::batch::{Effect, Record, Records};
-use crate::database::{Database, Erase, Reader, RowWrite, Snapshot};
 use crate::error::Trouble;
-use crate::hook::{Closed, Origin};
-use crate::options::Order;
-use crate::state::Known;
-use crate::state::keys::Space;
+use crate::hook::Closed;
+use crate::ledger::Known;
+use crate::ledger::keys::Space;
+use crate::rocks::batch::{Effect, Record, Records};
+use crate::rocks::database::{Database, Erase, Reader, RowWrite, Snapshot};
+use crate::rocks::options::Order;
+use crate::stamps::{Origin, time};
 
 /// Writers wait while a run of repairs is written, so runs are short.
 const RUN_ROWS: usize = 256;

@@ -11,8 +11,8 @@ use super::keeper::Keeper;
 use super::publish::asks_for;
 use crate::Layout;
 use crate::error::Trouble;
+use crate::ledger::Pass;
 use crate::rescans::Cause;
-use crate::state::Pass;
 use crate::view::View;
 
 pub(crate) type Reply<T> = Sender<Result<T, Error>>;

@@ -12,11 +12,11 @@ use rocksync_sketch::{HashedRow, KeyHash};
 use super::family::{Family, Resketch};
 use super::keeper::Keeper;
 use super::pending::{Pending, Touch};
-use super::stamping::Stamping;
-use crate::database::Snapshot;
 use crate::error::Trouble;
+use crate::ledger::{Known, Pass, Step};
 use crate::rescans::Cause;
-use crate::state::{Known, Pass, Step};
+use crate::rocks::database::Snapshot;
+use crate::stamps::Stamping;
 
 const LAST_HASH: KeyHash = KeyHash(u32::MAX);
 /// What reading one row is taken to cost beyond its bytes.

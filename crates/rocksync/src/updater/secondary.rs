@@ -5,12 +5,12 @@ use std::sync::Arc;
 use super::follow::Following;
 use super::keeper::Keeper;
 use super::logged::Stretch;
-use crate::database::{Database, Snapshot};
-use crate::directory::Secondary;
 use crate::error::Trouble;
-use crate::files::{self, Change};
 use crate::rescans::Cause;
-use crate::site::Site;
+use crate::rocks::database::{Database, Snapshot};
+use crate::rocks::files::{self, Change};
+use crate::rocks::outside::Secondary;
+use crate::rocks::site::Site;
 
 const ATTEMPTS: usize = 100;
 /// How far before a sequence number its batch may start.

@@ -1,6 +1,6 @@
 //! The values that the table of options lists, each with its classes.
 
-const TABLE: &str = include_str!("../../../../crates/rocksync/src/options/table.txt");
+const TABLE: &str = include_str!("../../../../crates/rocksync/src/rocks/options/table.txt");
 
 /// The ways in, in the order of the table's columns.
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -1,0 +1,124 @@
+//! Starting and stopping the updater.
+
+use std::sync::Arc;
+use std::thread::JoinHandle;
+
+use crate::rocks::database::Database;
+use crate::rocks::options::Refusal;
+use crate::rocks::plan::Plan;
+use crate::shared::{Mode, Shared};
+use crate::updater::{Command, Updater};
+use crate::{Handle, OpenError};
+
+impl Plan {
+    pub(crate) fn start(
+        self,
+        database: Arc<dyn Database>,
+        mode: Mode,
+    ) -> Result<Plugin, OpenError> {
+        // Only RocksDB knows which comparators have timestamps.
+        let mut covered =
+            (self.site.options.families.keys()).filter(|name| self.config.covers(name));
+        if let Some(name) = covered.find(|name| database.has_timestamps(name)) {
+            return Err(Refusal::of_timestamps(name).at(&self.site.path));
+        }
+        if !self.way.is_embedded() {
+            // The updater reports a state that cannot be made.
+            let _ = self.create_state_dir();
+        }
+        let (shared, receiver) = Shared::new(self, database, mode);
+        let shared = Arc::new(shared);
+        let mut plugin = Plugin {
+            handle: Handle::new(Arc::clone(&shared)),
+            thread: None,
+            to_seal: None,
+        };
+        plugin
+            .resume(Updater::new(Arc::clone(&shared), receiver))
+            .map_err(OpenError::io(&shared.path))?;
+        Ok(plugin)
+    }
+}
+
+/// Owns the updater's thread. Dropping it seals the state, which is best done once the database has closed.
+pub(crate) struct Plugin {
+    pub(crate) handle: Handle,
+    thread: Option<JoinHandle<Updater>>,
+    to_seal: Option<Box<dyn FnOnce() + Send + Sync>>,
+}
+
+impl Plugin {
+    fn resume(&mut self, updater: Updater) -> std::io::Result<()> {
+        let shared = &self.handle.shared;
+        // Marks where the queue begins, before any write can enter it. A secondary must catch up first.
+        if !matches!(shared.mode, Mode::Secondary(_)) {
+            let _ = shared.cut(None);
+        }
+        self.thread = Some(
+            std::thread::Builder::new()
+                .name("rocksync".into())
+                .spawn(move || updater.run())?,
+        );
+        Ok(())
+    }
+
+    fn stop(&mut self) -> Option<Updater> {
+        let thread = self.thread.take()?;
+        self.handle.shared.send(Command::Stop);
+        thread.join().ok()
+    }
+
+    /// Lets go of the database while `change` runs, which gives it back. Open views end.
+    pub(crate) fn without_database<T>(
+        &mut self,
+        change: impl FnOnce() -> (T, Arc<dyn Database>),
+    ) -> T {
+        let mut updater = self.stop();
+        if let Some(updater) = &mut updater {
+            updater.release_database(false);
+        }
+        self.handle.shared.database.revoke();
+        self.handle.shared.discard_cuts();
+        let (outcome, database) = change();
+        self.handle.shared.database.replace(database);
+        if let Some(Err(error)) = updater.map(|updater| self.resume(updater)) {
+            tracing::error!(%error, "the updater cannot be started again; reopen the database");
+        }
+        outcome
+    }
+
+    /// Stops the updater, and takes the database back from it and from views.
+    pub(crate) fn detach(&mut self) {
+        if let Some(mut updater) = self.stop() {
+            updater.release_database(true);
+            self.to_seal = Some(updater.into_sealer());
+        }
+        let shared = &self.handle.shared;
+        shared.database.revoke();
+        if let Mode::Writable { database, .. } = &shared.mode {
+            database.revoke();
+        }
+        if let Mode::Secondary(secondary) = &shared.mode {
+            secondary.close();
+        }
+        shared.held.release_all();
+        shared.discard_cuts();
+    }
+}
+
+impl Drop for Plugin {
+    fn drop(&mut self) {
+        self.detach();
+        if let Some(seal) = self.to_seal.take() {
+            seal();
+        }
+        self.handle.shared.hand_over_state();
+    }
+}
+
+/// Waits for the calls that are still using a database which has been taken back from views and handles.
+pub(crate) fn wait_until_sole<T>(owned: &Arc<T>) {
+    while Arc::strong_count(owned) > 1 {
+        std::thread::sleep(std::time::Duration::from_millis(1));
+    }
+}

@@ -1,0 +1,264 @@
+//! An instance of RocksDB as a [`Database`].
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use rocksdb::{ErrorKind, ReadOptions, SnapshotWithThreadMode};
+
+use super::readers::{Files, Pinned, read_options};
+use super::snapshot_gate::SnapshotGate;
+use super::versions::{Versions, show_versions};
+use super::{BatchVisitor, BoxedReader, Database, Erase, FamilyRef, RowWrite, Written};
+use crate::Engine;
+use crate::error::Trouble;
+use crate::rocks::batch::{self, DEFAULT_FAMILY, UNNAMED_FAMILY};
+use crate::rocks::files::WalDir;
+use crate::rocks::options::Way;
+use crate::rocks::site::Site;
+
+pub(crate) struct Opened<E> {
+    rocks: Arc<E>,
+    nature: Nature,
+    /// A TTL database's iterators hide what tells a key from its trailer. It takes no wide columns.
+    shows_kinds: bool,
+}
+
+enum Nature {
+    /// The service's own.
+    Live {
+        gate: Box<SnapshotGate>,
+        flushes_atomically: bool,
+        /// A recycled log that has no batch of its own reads as damaged. Under two-phase commit it
+        /// outlives the next open, and the open after that fails.
+        writes_after_flush: bool,
+        /// For where only a snapshot tells the sequence number, and none can be taken.
+        last_sequence: AtomicU64,
+    },
+    /// Read-only and secondary instances take no snapshots, and need none: they move only when told to.
+    Still { wal: WalDir, copies: Option<Copies> },
+}
+
+/// Our copies of a followed program's logs.
+pub(crate) struct Copies {
+    pub(crate) dir: WalDir,
+    /// The last write in them. An instance can tell of less once they are flushed, since a single
+    /// delete that cancels its put leaves no trace in a table.
+    pub(crate) sequence: u64,
+}
+
+impl<E: Engine> Opened<E> {
+    pub(crate) fn live(rocks: &Arc<E>, site: &Site) -> Arc<dyn Database> {
+        Arc::new(Self {
+            rocks: Arc::clone(rocks),
+            nature: Nature::Live {
+                gate: Box::new(SnapshotGate::new(&site.path)),
+                flushes_atomically: site.options.database.is_on("atomic_flush"),
+                writes_after_flush: site.options.database.is_on("recycle_log_file_num"),
+                last_sequence: AtomicU64::new(0),
+            },
+            shows_kinds: !(site.options.traits("default", Way::Hook))
+                .is_some_and(|own| own.has_ttl),
+        })
+    }
+
+    pub(crate) fn still(rocks: &Arc<E>, site: &Site, copies: Option<Copies>) -> Arc<dyn Database> {
+        Arc::new(Self {
+            rocks: Arc::clone(rocks),
+            nature: Nature::Still {
+                wal: site.wal.clone(),
+                copies,
+            },
+            shows_kinds: true,
+        })
+    }
+
+    fn snapshot(&self) -> Result<Option<SnapshotWithThreadMode<'_, E>>, Trouble> {
+        match &self.nature {
+            Nature::Live { gate, .. } => {
+                gate.pass(|| Some(SnapshotWithThreadMode::new(&*self.rocks)))
+            }
+            Nature::Still { .. } => Ok(None),
+        }
+    }
+}
+
+/// `Some(None)` is the default family.
+pub(super) fn handle<'a, E: Engine>(
+    rocks: &'a E,
+    family: &FamilyRef,
+) -> Option<Option<E::Family<'a>>> {
+    if family.id == DEFAULT_FAMILY {
+        return Some(None);
+    }
+    rocks
+        .family(&family.name)
+        .filter(|handle| match batch::family_id(handle) {
+            UNNAMED_FAMILY => !has_timestamps(rocks, &family.name),
+            id => id == family.id,
+        })
+        .map(Some)
+}
+
+fn has_timestamps<E: Engine>(rocks: &E, family: &str) -> bool {
+    let options = read_options();
+    let read = match rocks.family(family) {
+        Some(handle) => rocks.get_cf_opt(&handle, b"", &options),
+        None if family == "default" => rocks.get_opt(b"", &options),
+        None => Ok(None),
+    };
+    read.is_err_and(|error| {
+        error.kind() == ErrorKind::InvalidArgument && error.as_ref().contains("timestamp")
+    })
+}
+
+pub(super) fn versions<'a, E: Engine>(
+    rocks: &'a E,
+    family: &FamilyRef,
+    mut options: ReadOptions,
+    shows_kinds: bool,
+) -> Option<Versions<'a, E>> {
+    let handle = handle(rocks, family)?;
+    if shows_kinds {
+        options = show_versions(options);
+    }
+    Some(Versions(rocks.iterate(handle.as_ref(), options)))
+}
+
+impl<E: Engine> Database for Opened<E> {
+    fn sequence(&self) -> u64 {
+        match (self.rocks.sequence(), &self.nature) {
+            (None, Nature::Live { last_sequence, .. }) => {
+                if let Ok(Some(snapshot)) = self.snapshot() {
+                    last_sequence.fetch_max(snapshot.sequence_number(), Relaxed);
+                }
+                last_sequence.load(Relaxed)
+            }
+            (
+                sequence,
+                Nature::Still {
+                    copies: Some(copies),
+                    ..
+                },
+            ) => sequence.unwrap_or(0).max(copies.sequence),
+            (sequence, _) => sequence.unwrap_or(0),
+        }
+    }
+
+    fn has(&self, family: &FamilyRef) -> bool {
+        handle(&*self.rocks, family).is_some()
+    }
+
+    fn prepare_reader(&self) -> Result<(), Trouble> {
+        match &self.nature {
+            Nature::Live { gate, .. } => gate.pass(|| ()),
+            Nature::Still { .. } => Ok(()),
+        }
+    }
+
+    fn reader(&self) -> Result<BoxedReader<'_>, Trouble> {
+        let snapshot = self.snapshot()?;
+        let sequence = snapshot
+            .as_ref()
+            .map_or_else(|| self.sequence(), SnapshotWithThreadMode::sequence_number);
+        Ok(Box::new(Pinned {
+            rocks: &*self.rocks,
+            snapshot,
+            sequence,
+            shows_kinds: self.shows_kinds,
+        }))
+    }
+
+    fn pin_files(
+        &self,
+        families: &[&FamilyRef],
+        options: &dyn Fn() -> Option<ReadOptions>,
+        sequence: u64,
+    ) -> Option<BoxedReader<'_>> {
+        let pinned = |family: &&FamilyRef| {
+            let rows = versions(&*self.rocks, family, options()?, self.shows_kinds)?;
+            Some((family.id, rows))
+        };
+        Some(Box::new(Files::new(
+            families.iter().filter_map(pinned),
+            sequence,
+        )))
+    }
+
+    fn read_log(&self, sequence: u64, visit: BatchVisitor<'_>) {
+        if let Nature::Still { wal, copies } = &self.nature {
+            return wal.read_after(copies.as_ref().map(|copies| &copies.dir), sequence, visit);
+        }
+        let batches = self.rocks.log_after(sequence).into_iter().flatten();
+        // Its errors look like the end too.
+        let _ = (batches.map_while(Result::ok)).try_for_each(|(_, batch)| visit(batch.data()));
+    }
+
+    fn flush(&self, families: &[&FamilyRef]) -> Result<(), rocksdb::Error> {
+        let Nature::Live {
+            flushes_atomically,
+            writes_after_flush,
+            ..
+        } = self.nature
+        else {
+            return Ok(());
+        };
+        match flushes_atomically {
+            true => self.rocks.flush_atomically()?,
+            false => (families.iter())
+                .filter_map(|family| handle(&*self.rocks, family))
+                .try_for_each(|handle| self.rocks.flush_family(handle.as_ref()))?,
+        }
+        if writes_after_flush {
+            let mut synced = rocksdb::WriteOptions::default();
+            synced.set_sync(true);
+            self.rocks
+                .write_batch(E::batch_of(&batch::header(0, 0)), &synced)?;
+        }
+        Ok(())
+    }
+
+    fn uses_table(&self, number: u64) -> Option<bool> {
+        let name = format!("/{number:06}.sst");
+        Some(self.rocks.tables()?.iter().any(|table| table.name == name))
+    }
+
+    fn has_timestamps(&self, family: &str) -> bool {
+        has_timestamps(&*self.rocks, family)
+    }
+
+    fn erasures(&self, family: &FamilyRef, keys: &[&[u8]]) -> Result<Vec<Erase>, Trouble> {
+        let open = |shows_kinds| versions(&*self.rocks, family, read_options(), shows_kinds);
+        let (Some(mut versions), Some(mut plain)) = (open(self.shows_kinds), open(false)) else {
+            return Ok(vec![Erase::Plainly; keys.len()]);
+        };
+        let erasures: Result<_, _> = keys
+            .iter()
+            .map(|key| versions.erasure(key, &mut plain))
+            .collect();
+        erasures.map_err(Trouble::of_family(family))
+    }
+
+    fn write_rows(&self, family: &FamilyRef, rows: &[RowWrite<'_>]) -> Vec<Written> {
+        let Some(handle) = handle(&*self.rocks, family) else {
+            return Written::all(rows, Err("its family was dropped".into()));
+        };
+        let write = |can: fn(Erase) -> bool| {
+            let rows: Vec<_> = rows.iter().map(|row| row.limited(can)).collect();
+            let outcomes = self.rocks.write_rows(handle.as_ref(), family.id, &rows)?;
+            let written = |(row, outcome): (&RowWrite<'_>, _)| Written {
+                outcome,
+                sequences: row.sequences(),
+            };
+            Ok(rows.iter().zip(outcomes).map(written).collect())
+        };
+        write(E::can_erase)
+            .or_else(|error: rocksdb::Error| match error.kind() {
+                // A row cache rules out range deletes, and no file says that there is one.
+                ErrorKind::NotSupported => {
+                    write(|erase| erase != Erase::Range && E::can_erase(erase))
+                }
+                _ => Err(error),
+            })
+            .unwrap_or_else(|error| Written::all(rows, Err(error.into_string())))
+    }
+}

@@ -1,0 +1,10 @@
+//! All that reads or writes the user's database: through the `rocksdb` crate, or its files.
+
+pub(crate) mod batch;
+pub(crate) mod database;
+pub(crate) mod engine;
+pub(crate) mod files;
+pub(crate) mod options;
+pub(crate) mod outside;
+pub(crate) mod plan;
+pub(crate) mod site;
