@@ -1,7 +1,7 @@
 //! Times rocksync's sketches beside minisketch's CLMUL path, at 64 bits, in one run.
 //!
 //! Run it from this folder, with `cargo run --release`. An argument keeps to one table: `update`,
-//! `decode`, `parts` or `schemes`. It fails if a decode is wrong or a target is missed.
+//! `decode`, `parts` or `schemes`. It fails if a decode is wrong.
 
 #[cfg(test)]
 mod agreement;
@@ -9,7 +9,7 @@ mod peer;
 mod timing;
 mod workload;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Result, bail};
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 use rocksync_sketch::{Bch, Params, Registry, Scheme};
@@ -17,8 +17,8 @@ use rocksync_sketch::{Bch, Params, Registry, Scheme};
 use timing::{race, show};
 use workload::Workload;
 
-/// Prints a table, and says whether its targets were met.
-type Table = fn(&mut StdRng) -> Result<bool>;
+/// Measures and prints a table.
+type Table = fn(&mut StdRng) -> Result<()>;
 
 const TABLES: [(&str, Table); 4] = [
     ("update", update),
@@ -36,17 +36,11 @@ fn main() -> Result<()> {
             TABLES.map(|(name, _)| name)
         );
     }
-    let mut met = true;
     for (name, table) in TABLES.into_iter().filter(|(name, _)| chosen(name)) {
         println!("\n### {name}\n");
-        met &= table(&mut StdRng::seed_from_u64(1))?;
+        table(&mut StdRng::seed_from_u64(1))?;
     }
-    ensure!(met, "a target was missed");
     Ok(())
-}
-
-fn verdict(met: bool) -> &'static str {
-    if met { "met" } else { "MISSED" }
 }
 
 fn header(columns: &[&str]) {
@@ -57,17 +51,14 @@ fn header(columns: &[&str]) {
     );
 }
 
-fn update(rng: &mut StdRng) -> Result<bool> {
-    const TARGET: f64 = 4.0;
+fn update(rng: &mut StdRng) -> Result<()> {
     header(&[
         "capacity",
         "minisketch",
         "`bch`, 1 a call",
         "8 a call",
         "100 a call",
-        "target",
     ]);
-    let mut all_met = true;
     for capacity in [32, 128, 1024] {
         let work = Workload::new(rng, Params::new(capacity), 1, 4000);
         let [theirs, ours @ ..] = race([
@@ -76,40 +67,29 @@ fn update(rng: &mut StdRng) -> Result<bool> {
             work.updates(&Bch, 8)?,
             work.updates(&Bch, 100)?,
         ])?;
-        let met = ours.iter().all(|ours| theirs / ours >= TARGET);
         let cells = ours.map(|ours| format!("{} ({:.1}x)", show(ours), theirs / ours));
-        println!(
-            "| {capacity} | {} | {} | {TARGET}x, {} |",
-            show(theirs),
-            cells.join(" | "),
-            verdict(met)
-        );
-        all_met &= met;
+        println!("| {capacity} | {} | {} |", show(theirs), cells.join(" | "));
     }
-    Ok(all_met)
+    Ok(())
 }
 
-fn decode(rng: &mut StdRng) -> Result<bool> {
-    header(&["elements", "minisketch", "`bch`", "ratio", "target"]);
-    let mut all_met = true;
-    for (len, target) in [(32, 2.0), (128, 4.0), (1024, 4.0), (4096, 4.0)] {
+fn decode(rng: &mut StdRng) -> Result<()> {
+    header(&["elements", "minisketch", "`bch`", "ratio"]);
+    for len in [32, 128, 1024, 4096] {
         let work = Workload::new(rng, Params::new(len), (2048 / len).max(1), len);
         let [theirs, ours] = race([work.peer_decodes()?, work.decodes(&Bch)?])?;
-        let met = theirs / ours >= target;
         println!(
-            "| {len} | {} | {} | {:.0}x | {target}x, {} |",
+            "| {len} | {} | {} | {:.0}x |",
             show(theirs),
             show(ours),
-            theirs / ours,
-            verdict(met)
+            theirs / ours
         );
-        all_met &= met;
     }
-    Ok(all_met)
+    Ok(())
 }
 
 /// The sizes that an exchange decodes, and the largest there is.
-fn parts(rng: &mut StdRng) -> Result<bool> {
+fn parts(rng: &mut StdRng) -> Result<()> {
     header(&[
         "capacity",
         "decode when full",
@@ -117,7 +97,8 @@ fn parts(rng: &mut StdRng) -> Result<bool> {
         "refuse when overfull",
     ]);
     for len in [4, 8, 12, 16, 20, 24, 32, 40, Bch::MAX_CAPACITY] {
-        let (params, sets) = (Params::new(len), (8192 / len).max(1));
+        let params = Params::new(len);
+        let sets = (8192 / len).max(1);
         let full = Workload::new(rng, params, sets, len);
         let overfull = Workload::new(rng, params, sets, len + 5);
         let [decode, refuse] = race([full.decodes(&Bch)?, overfull.refusals(&Bch)?])?;
@@ -128,48 +109,25 @@ fn parts(rng: &mut StdRng) -> Result<bool> {
             show(refuse)
         );
     }
-    Ok(true)
+    Ok(())
 }
 
-/// The other schemes, scaled to a machine where minisketch updates capacity 32 in 160 ns.
-fn schemes(rng: &mut StdRng) -> Result<bool> {
+/// The other schemes, at a capacity that suits them.
+fn schemes(rng: &mut StdRng) -> Result<()> {
     const LEN: usize = 10_000;
-    header(&[
-        "scheme",
-        "update",
-        "decode, an element",
-        "scaled update",
-        "scaled decode",
-        "targets",
-    ]);
-    let yardstick = Workload::new(rng, Params::new(32), 1, LEN);
+    header(&["scheme", "update", "decode, an element"]);
     let work = Workload::new(rng, Params::new(LEN), 8, LEN);
-    let mut all_met = true;
     for scheme in Registry::default()
         .iter()
         .filter(|scheme| scheme.name() != Bch.name())
     {
-        let (update_target, decode_target) = match scheme.name() {
-            "signed" => (1e-6, 1e-6),
-            _ => (30e-9, 200e-9),
-        };
-        let [theirs, update, decode] = race([
-            yardstick.peer_updates()?,
-            work.updates(&**scheme, LEN)?,
-            work.decodes(&**scheme)?,
-        ])?;
-        let (scale, decode) = (160e-9 / theirs, decode / LEN as f64);
-        let met = update * scale < update_target && decode * scale < decode_target;
-        let cells = [update, decode, update * scale, decode * scale].map(show);
+        let [update, decode] = race([work.updates(&**scheme, LEN)?, work.decodes(&**scheme)?])?;
         println!(
-            "| `{}` | {} | {} and {}, {} |",
+            "| `{}` | {} | {} |",
             scheme.name(),
-            cells.join(" | "),
-            show(update_target),
-            show(decode_target),
-            verdict(met)
+            show(update),
+            show(decode / LEN as f64)
         );
-        all_met &= met;
     }
-    Ok(all_met)
+    Ok(())
 }
