@@ -2,6 +2,7 @@
 
 import argparse
 import io
+import os
 import re
 import subprocess
 import sys
@@ -14,13 +15,15 @@ from listings import LISTINGS
 from workspace import ROOT, Workspace, output
 
 RELEASES = ROOT / "guard/releases"
-PARTS = [*LISTINGS, "stored", *stage.FOLDERS]
+# These are today's own tests, so none of them can be left out.
+OWN_PARTS = ["stored", "peers"]
+PARTS = [*LISTINGS, *OWN_PARTS, *stage.FOLDERS]
 
 
 def read_left_out(commit: str) -> dict[str, set[str]]:
     """The names that each part passes over."""
     path = RELEASES / commit / "left-out.txt"
-    names: dict[str, set[str]] = {part: set() for part in PARTS if part != "stored"}
+    names: dict[str, set[str]] = {p: set() for p in PARTS if p not in OWN_PARTS}
     for number, line in enumerate(path.read_text().splitlines(), 1):
         if not line.strip() or line.startswith("#"):
             continue
@@ -97,10 +100,22 @@ def run_suites(
     return failed
 
 
+def run_peers(commit: str) -> set[str]:
+    """The tests that fail between today's command and the release's."""
+    command = f"--bin={stage.COMMAND}"
+    released = stage.as_released(commit).build([command])[stage.COMMAND]
+    tests = Workspace(ROOT).build([command, "--test=serve"])["serve"]
+    ran = subprocess.run(
+        [tests, "--ignored", "released::"],
+        env=os.environ | {"ROCKSYNC_RELEASED_BINARY": str(released)},
+        check=False,
+    )
+    return {"released"} if ran.returncode else set()
+
+
 def check(commit: str, parts: list[str], only: str) -> bool:
     left_out = read_left_out(commit)
     workspace, suites = stage.against_today(commit)
-    # Not a test of the release, so none of it can be left out.
     stored = stage.Suite("stored", "stored", "stored", ROOT / "guard")
     broken = []
     for part in parts:
@@ -108,6 +123,8 @@ def check(commit: str, parts: list[str], only: str) -> bool:
         started = time.monotonic()
         if part in LISTINGS:
             names = compare_listing(commit, part, left_out[part])
+        elif part == "peers":
+            names = run_peers(commit)
         else:
             of_part = [suite for suite in [stored, *suites] if suite.part == part]
             names = run_suites(workspace, of_part, left_out.get(part, set()), only)

@@ -155,9 +155,8 @@ pub(crate) fn run(args: Args, console: &mut Console) -> Result<Verdict> {
         "cannot compare {}; name from 2 to {MAX_REPLICAS}",
         count(paths.len() as u64, "replica")
     );
-    args.exchange.check()?;
-    let replicas = args
-        .exchange
+    let exchange = args.exchange.check(&paths, &args.replicas)?;
+    let replicas = exchange
         .plan(&paths, &args.replicas)?
         .open(&console.progress)?;
 
@@ -165,7 +164,7 @@ pub(crate) fn run(args: Args, console: &mut Console) -> Result<Verdict> {
         .iter()
         .map(|path| path.display().to_string())
         .collect();
-    let options = args.exchange.options(&replicas, None);
+    let options = exchange.options(&replicas, None);
     let report =
         rocksync_protocol::compare(&replicas.all(), &options).map_err(|error| match error {
             Error::AtReplica { position, cause } => anyhow!("{}: {cause}", names[position]),

@@ -29,6 +29,7 @@ Examples:
   rocksync diff /data/primary /data/standby
   rocksync diff /data/primary http://127.0.0.1:7000 --cf users --json
   rocksync diff /data/primary /data/standby --json --values > fix.jsonl
+  rocksync diff /data/node1 /data/node2 --prefix tenant7/ --ignore-value-tail 8
   rocksync diff /data/standby users.sketch";
 
 #[derive(clap::Args)]
@@ -66,8 +67,10 @@ impl fmt::Display for Summary {
 
 pub(crate) fn run(args: Args, console: &mut Console) -> Result<Verdict> {
     let started = Instant::now();
-    args.exchange.check()?;
     let is_file = args.right.metadata().is_ok_and(|found| !found.is_dir());
+    let paths = [&*args.left, &args.right];
+    let paths = if is_file { &paths[..1] } else { &paths };
+    let exchange = args.exchange.check(paths, &args.replicas)?;
     ensure!(
         !(is_file && args.values),
         "a sketch file holds no values; leave --values out, or compare two replicas"
@@ -75,13 +78,11 @@ pub(crate) fn run(args: Args, console: &mut Console) -> Result<Verdict> {
     let file = is_file.then(|| read_sketch_file(&args.right)).transpose()?;
     let plan = match &file {
         Some(file) => plan_against(file, &args)?,
-        None => args
-            .exchange
-            .plan(&[&args.left, &args.right], &args.replicas)?,
+        None => exchange.plan(paths, &args.replicas)?,
     };
     let replicas = plan.open(&console.progress)?;
 
-    let options = args.exchange.options(&replicas, args.rows.confirm_after);
+    let options = exchange.options(&replicas, args.rows.confirm_after);
     let on_row = |row: Difference| {
         if !args.rows.quiet {
             console.print(&Row::new(&row.family, row.key.as_deref(), row.kind));

@@ -17,6 +17,30 @@ pub(crate) fn bytes(bytes: &[u8]) -> String {
     shown
 }
 
+/// The bytes that [`bytes`] shows as `text`.
+pub(crate) fn parse(text: &str) -> Result<Vec<u8>, String> {
+    let mut bytes = Vec::with_capacity(text.len());
+    let mut rest = text;
+    while let Some((plain, escape)) = rest.split_once('\\') {
+        let escaped = match escape.as_bytes() {
+            [quoted @ (b'\\' | b'"'), ..] => Some((*quoted, 1)),
+            [b'x', high, low, ..] => hex::decode([*high, *low]).ok().map(|byte| (byte[0], 3)),
+            _ => None,
+        };
+        let (byte, len) = escaped.ok_or_else(|| {
+            let shown = message(&String::from_iter(escape.chars().take(3)));
+            format!(
+                "\\{shown} is a bad escape; write a byte as \\xNN with two hex digits, and a backslash as \\\\"
+            )
+        })?;
+        bytes.extend_from_slice(plain.as_bytes());
+        bytes.push(byte);
+        rest = &escape[len..];
+    }
+    bytes.extend_from_slice(rest.as_bytes());
+    Ok(bytes)
+}
+
 pub(crate) fn name(name: &str) -> String {
     bytes(name.as_bytes())
 }
@@ -71,4 +95,20 @@ fn is_printable(c: char) -> bool {
     }
     // The standard library's table. It lets a combining mark pass only after another character.
     String::from_iter([' ', c]).escape_debug().count() == 2
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_printed_key_reads_back_and_a_bad_escape_is_refused() {
+        for (first, second) in (0..=255).flat_map(|a| (0..=255).map(move |b| (a, b))) {
+            let key = [first, second, b'x', b'4', b'1'];
+            assert_eq!(parse(&bytes(&key)).as_deref(), Ok(&key[..]));
+        }
+        for text in [r"a\", r"\x", r"\x4", r"\xg0", r"\x+1", r"\n", r"\é", r"\xé"] {
+            assert!(parse(text).unwrap_err().contains("bad escape"), "{text}");
+        }
+    }
 }

@@ -4,13 +4,16 @@ use std::fmt;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use rocksync_protocol::{DiffOptions, DiffReport, DifferenceKind, Side};
+use anyhow::Result;
+use rocksync_grpc::Client;
+use rocksync_protocol::{DiffOptions, DiffReport, DifferenceKind, Selection, Side};
 use rocksync_sketch::Registry;
 use serde::Serialize;
 
 use crate::escape;
 use crate::quantity::{self, count, parse_time};
 use crate::replica::{FamilyFlags, Plan, ReplicaFlags, Replicas};
+use crate::selection::SelectionFlags;
 
 /// What is compared, and how.
 #[derive(clap::Args)]
@@ -23,15 +26,43 @@ pub(crate) struct ExchangeFlags {
     /// Give up if the exchange takes longer than this
     #[arg(long, value_name = "TIME", value_parser = parse_time)]
     pub(crate) time_limit: Option<Duration>,
+    #[command(flatten)]
+    selection: SelectionFlags,
 }
 
 impl ExchangeFlags {
-    pub(crate) fn check(&self) -> Result<(), rocksync_sketch::Error> {
-        (self.scheme.iter()).try_for_each(|name| Registry::default().get(name).map(drop))
+    pub(crate) fn check<'a>(
+        &'a self,
+        replicas: &[&Path],
+        flags: &ReplicaFlags,
+    ) -> Result<Checked<'a>> {
+        (self.scheme.iter()).try_for_each(|name| Registry::default().get(name).map(drop))?;
+        let named = &self.families.names;
+        let served = |url: &str| {
+            let status = rocksync_protocol::status(&Client::new(url, flags.clients.config()?)?)?;
+            Ok(Vec::from_iter(
+                status.families.into_iter().map(|family| family.name),
+            ))
+        };
+        Ok(Checked {
+            flags: self,
+            selection: self.selection.selection(named)?,
+            families: self.selection.families(named, replicas, served)?,
+        })
     }
+}
 
-    pub(crate) fn plan(&self, replicas: &[&Path], flags: &ReplicaFlags) -> anyhow::Result<Plan> {
-        Plan::within(self.time_limit, replicas, &self.families.names, flags)
+/// Flags that fit together, and fit the replicas.
+pub(crate) struct Checked<'a> {
+    flags: &'a ExchangeFlags,
+    selection: Selection,
+    /// Those that a directory must be able to cover, or none for all.
+    pub(crate) families: Vec<String>,
+}
+
+impl Checked<'_> {
+    pub(crate) fn plan(&self, replicas: &[&Path], flags: &ReplicaFlags) -> Result<Plan> {
+        Plan::within(self.flags.time_limit, replicas, &self.families, flags)
     }
 
     pub(crate) fn options(
@@ -41,13 +72,14 @@ impl ExchangeFlags {
     ) -> DiffOptions {
         let bar = replicas.progress.clone();
         let mut options = DiffOptions::default()
-            .families(&self.families.names)
+            .families(&self.flags.families.names)
+            .select(self.selection.clone())
             .cancel(replicas.cancel.clone())
             .on_progress(move |progress| show_progress(&bar, progress));
-        if let Some(name) = &self.scheme {
+        if let Some(name) = &self.flags.scheme {
             options = options.scheme(name);
         }
-        if let Some(limit) = self.time_limit {
+        if let Some(limit) = self.flags.time_limit {
             options = options.time_limit(limit);
         }
         if let Some(delay) = confirm_after {
@@ -75,6 +107,7 @@ fn show_progress(bar: &crate::progress::Progress, progress: &rocksync_protocol::
 
 /// The flags of the commands that list rows.
 #[derive(clap::Args)]
+#[command(next_help_heading = None::<&str>)]
 pub(crate) struct RowFlags {
     /// Look again after this delay, and pass over rows that were written meanwhile, since
     /// replication may have been in flight

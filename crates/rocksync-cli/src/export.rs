@@ -14,6 +14,7 @@ use tempfile::NamedTempFile;
 use crate::console::Console;
 use crate::quantity::{self, count};
 use crate::replica::{Plan, ReplicaFlags, state_dir};
+use crate::selection::SelectionFlags;
 use crate::{Verdict, escape};
 
 const AFTER_HELP: &str = "\
@@ -45,6 +46,8 @@ pub(crate) struct Args {
     /// decodes, in time that grows with its square
     #[arg(long, requires = "capacity")]
     unsharded: bool,
+    #[command(flatten)]
+    selection: SelectionFlags,
     #[command(flatten)]
     replicas: ReplicaFlags,
 }
@@ -79,6 +82,7 @@ impl fmt::Display for Summary<'_> {
 
 pub(crate) fn run(args: Args, console: &mut Console) -> Result<Verdict> {
     let started = Instant::now();
+    let selection = args.selection.selection(slice::from_ref(&args.family))?;
     let mut options = ExportOptions::default().unsharded(args.unsharded);
     if let Some(rows) = args.capacity {
         options = options.capacity(rows);
@@ -92,6 +96,7 @@ pub(crate) fn run(args: Args, console: &mut Console) -> Result<Verdict> {
     if plan.has_new_directory() {
         rehearse(&options)?;
     }
+    let options = options.select(selection);
     let replicas = plan.open(&console.progress)?;
 
     let export = || rocksync_protocol::export(replicas.at(0), &args.family, &options);

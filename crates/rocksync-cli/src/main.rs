@@ -18,6 +18,7 @@ mod quantity;
 mod replica;
 mod resources;
 mod schemes;
+mod selection;
 mod serve;
 mod sketch;
 mod status;

@@ -7,14 +7,14 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, anyhow, bail};
 use clap::value_parser;
 use indicatif::HumanCount;
-use rocksync_protocol::{Action, Error, RowReport, Skip, SyncOptions};
+use rocksync_protocol::{Action, DiffOptions, Error, RowReport, Skip, SyncOptions};
 use serde::Serialize;
 
 use crate::console::Console;
 use crate::exchange::{Cost, ExchangeFlags, Found, Row, RowFlags, side_name};
 use crate::patch::{Record, replica_name};
 use crate::quantity::{count, parse_bytes, parse_time};
-use crate::replica::{ReplicaFlags, Replicas};
+use crate::replica::ReplicaFlags;
 use crate::{Verdict, escape};
 
 const AFTER_HELP: &str = "\
@@ -78,14 +78,14 @@ enum Policy {
 }
 
 impl Args {
-    fn options(&self, replicas: &Replicas) -> SyncOptions {
+    fn options(&self, diff: DiffOptions) -> SyncOptions {
         let policy = match self.policy {
             Policy::Mirror => rocksync::Policy::Mirror,
             Policy::Add => rocksync::Policy::AddOnly,
             Policy::Lww => rocksync::Policy::LastWriterWins,
         };
         SyncOptions::new(policy)
-            .diff(self.exchange.options(replicas, self.rows.confirm_after))
+            .diff(diff)
             .dry_run(self.dry_run)
             .allow_mass_delete(self.allow_mass_delete)
             .create_families(self.create_cf)
@@ -180,14 +180,13 @@ impl fmt::Display for Summary {
 
 pub(crate) fn run(args: Args, console: &mut Console) -> Result<Verdict> {
     let started = Instant::now();
-    args.exchange.check()?;
+    let paths = [&*args.from, &args.to];
+    let exchange = args.exchange.check(&paths, &args.replicas)?;
     let record = args.record.as_deref().map(Record::new).transpose()?;
-    let plan = args
-        .exchange
-        .plan(&[&args.from, &args.to], &args.replicas)?;
+    let plan = exchange.plan(&paths, &args.replicas)?;
     let replicas = plan.open(&console.progress)?;
     if matches!(args.policy, Policy::Lww) {
-        replicas.allow_unstamped(&args.exchange.families.names)?;
+        replicas.allow_unstamped(&exchange.families)?;
     }
 
     let (mut failed, mut first_failure) = (0, None);
@@ -205,7 +204,7 @@ pub(crate) fn run(args: Args, console: &mut Console) -> Result<Verdict> {
             replicas.cancel.cancel();
         }
     };
-    let mut options = args.options(&replicas);
+    let mut options = args.options(exchange.options(&replicas, args.rows.confirm_after));
     if let Some(record) = record.filter(|_| !args.dry_run) {
         // So that a repair with nothing to do leaves a record too.
         record.append(&[], None).map_err(|error| anyhow!(error))?;

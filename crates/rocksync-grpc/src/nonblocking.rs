@@ -6,7 +6,8 @@
 
 use rocksync_protocol::{
     self as protocol, Cancel, Connection, DiffOptions, DiffReport, Difference, Error,
-    ExportOptions, Replica, RowReport, SketchFile, Status, Store, SyncOptions, SyncReport,
+    ExportOptions, PeerVersion, Replica, RowReport, SketchFile, Status, Store, SyncOptions,
+    SyncReport,
 };
 
 use crate::runtime::{self, CancelOnDrop};
@@ -83,6 +84,10 @@ impl<R: Replica> Replica for Until<'_, R> {
 
     fn local(&self) -> Option<&dyn Store> {
         self.0.local()
+    }
+
+    fn peer_version(&self) -> Option<&PeerVersion> {
+        self.0.peer_version()
     }
 }
 

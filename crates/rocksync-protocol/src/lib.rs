@@ -22,50 +22,39 @@
 //! # Ok::<(), rocksync_protocol::Error>(())
 //! ```
 
-mod cancel;
 mod compare;
-mod counters;
 mod drive;
-mod error;
 mod exchange;
 mod file;
-mod hasher;
-mod key_check;
-mod limits;
-mod link;
 mod memory;
-mod options;
+mod model;
 mod parallel;
 mod patch;
-mod policy;
 mod repair;
-mod replica;
-mod report;
 mod responder;
-mod status;
-mod store;
-mod version;
 mod wire;
 
-pub use cancel::Cancel;
 pub use compare::{CompareReport, compare};
-pub use counters::register_metrics;
-pub use drive::{diff, status, sync};
-pub use error::{Error, ErrorKind};
+pub use drive::{PeerVersion, diff, register_metrics, status, sync};
 pub use exchange::{Exchange, Step};
 pub use file::{diff_file, export};
-pub use hasher::RowHasher;
-pub use limits::{MAX_KEY_LEN, MAX_MESSAGE_LEN, MAX_VALUE_LEN, PROTOCOL_VERSION};
 pub use memory::{MemoryConfig, MemoryStore};
-pub use options::{DiffOptions, ExportOptions, SyncOptions};
-pub use patch::{ApplyOptions, PatchRow, Patched, apply};
-pub use policy::{Merge, Policy};
-pub use replica::{Connection, Replica};
-pub use report::{
+pub use model::cancel::Cancel;
+pub use model::error::{Error, ErrorKind};
+pub use model::hasher::RowHasher;
+pub use model::limits::{
+    MAX_KEY_LEN, MAX_MESSAGE_LEN, MAX_RANGES, MAX_VALUE_LEN, PROTOCOL_VERSION,
+};
+pub use model::options::{DiffOptions, ExportOptions, SyncOptions};
+pub use model::policy::{Merge, Policy};
+pub use model::replica::{Connection, Replica};
+pub use model::report::{
     Action, Change, DiffReport, Difference, DifferenceKind, Progress, RowReport, Skip, SyncReport,
 };
+pub use model::selection::{Selection, SelectionBuilder};
+pub use model::status::{FamilyStatus, Readiness, Status};
+pub use model::store::{Entry, FamilyView, Outcome, RowRepair, Store, Value, View, ViewRequest};
+pub use model::version::{Stamp, Version, Versioning};
+pub use patch::{ApplyOptions, PatchRow, Patched, apply};
 pub use responder::{Access, Responder};
 pub use rocksync_sketch::{Side, SketchFile};
-pub use status::{FamilyStatus, Readiness, Status};
-pub use store::{Entry, FamilyView, Outcome, RowRepair, Store, Value, View, ViewRequest};
-pub use version::{Stamp, Version, Versioning};

@@ -61,7 +61,8 @@ pub use rocksync_protocol as protocol;
 #[doc(no_inline)]
 pub use rocksync_protocol::{
     DiffOptions, DiffReport, Difference, DifferenceKind, Error, ExportOptions, Policy, Readiness,
-    Replica, SketchFile, Stamp, Status, SyncOptions, SyncReport, diff, diff_file, export, sync,
+    Replica, Selection, SketchFile, Stamp, Status, SyncOptions, SyncReport, diff, diff_file,
+    export, sync,
 };
 pub use rocksync_sketch as sketch;
 pub use view::verify::Verification;

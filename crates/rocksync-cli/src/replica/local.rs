@@ -12,10 +12,10 @@ use std::sync::{Arc, OnceLock, Weak};
 use parking_lot::Mutex;
 use rocksync::{Config, Directory, Handle, OpenError};
 use rocksync_protocol::{
-    Entry, Error, FamilyView, Outcome, RowRepair, Stamp, Status, Store, Value, Versioning, View,
-    ViewRequest,
+    Entry, Error, FamilyView, Outcome, RowRepair, Selection, Stamp, Status, Store, Value,
+    Versioning, View, ViewRequest,
 };
-use rocksync_sketch::{KeyHash, Registry};
+use rocksync_sketch::{HashedRow, KeyHash, Registry};
 
 /// Clones share the directory, which closes with the last of them.
 #[derive(Clone)]
@@ -206,6 +206,25 @@ impl View for EarlyView {
 
     fn value(&self, family: usize, key: &[u8]) -> Result<Option<Value>, Error> {
         self.current().value(family, key)
+    }
+
+    fn scan_rows(
+        &self,
+        family: usize,
+        range: Option<(&[u8], Option<&[u8]>)>,
+        visit: &mut dyn FnMut(&[u8], &[u8]) -> ControlFlow<()>,
+    ) -> Result<bool, Error> {
+        self.current().scan_rows(family, range, visit)
+    }
+
+    fn hash_row(
+        &self,
+        family: usize,
+        key: &[u8],
+        value: &[u8],
+        selection: &Selection,
+    ) -> Result<Option<HashedRow>, Error> {
+        self.current().hash_row(family, key, value, selection)
     }
 
     fn repair(&self, family: usize, repairs: &[RowRepair]) -> Result<Vec<Outcome>, Error> {

@@ -8,11 +8,12 @@ use rocksync_grpc::{
     Authority, Client, ClientConfig, Identity, JobConfig, ListenerConfig, Peer, ServiceConfig,
     SetupError, Task, Token, Windows,
 };
-use rocksync_protocol::{DiffOptions, Policy};
+use rocksync_protocol::{DiffOptions, Policy, Selection};
 
 use crate::patch::{Record, replica_name};
 use crate::quantity::{parse_bytes, parse_time};
 use crate::replica::{DirectoryFlags, FamilyFlags};
+use crate::selection::SelectionFlags;
 
 const TOKEN_VARIABLE: &str = "ROCKSYNC_TOKEN";
 const SECURITY: &str = "Security";
@@ -50,6 +51,8 @@ pub(super) struct Flags {
     pub(super) public_metrics: bool,
     #[command(flatten)]
     pub(super) families: FamilyFlags,
+    #[command(flatten)]
+    pub(super) selection: SelectionFlags,
     #[command(flatten)]
     security: SecurityFlags,
     #[command(flatten)]
@@ -213,12 +216,13 @@ pub(super) struct Parts {
     pub(super) listener: ListenerConfig,
     pub(super) job: JobConfig,
     pub(super) peers: Vec<Peer>,
+    pub(super) selection: Selection,
 }
 
 impl Flags {
-    pub(super) fn parts(&self) -> Result<Parts, SetupError> {
+    pub(super) fn parts(&self, selection: Selection) -> Result<Parts, SetupError> {
         let security = &self.security;
-        let mut service = self.service();
+        let mut service = self.service().bounds(selection.clone());
         let mut listener = ListenerConfig::default().max_connections(self.limits.max_connections);
         let mut client = ClientConfig::default()
             .insecure(security.insecure)
@@ -244,7 +248,8 @@ impl Flags {
         Ok(Parts {
             service,
             listener,
-            job: self.job()?,
+            job: self.job(selection.clone())?,
+            selection,
             peers: self.job.peer.iter().map(peer).collect::<Result<_, _>>()?,
         })
     }
@@ -262,9 +267,11 @@ impl Flags {
             .exchange_timeout(limits.exchange_timeout)
     }
 
-    fn job(&self) -> Result<JobConfig, SetupError> {
+    fn job(&self, selection: Selection) -> Result<JobConfig, SetupError> {
         let job = &self.job;
-        let mut diff = DiffOptions::default().families(&self.families.names);
+        let mut diff = DiffOptions::default()
+            .families(&self.families.names)
+            .select(selection);
         if let Some(delay) = job.confirm_after {
             diff = diff.confirm_after(delay);
         }

@@ -120,13 +120,11 @@ fn check_database(db: &Path, settings: &Settings, only_checking: bool) -> Result
         .next()
         .context("it has no place for its state")?;
     let config = flags.directory.config(hash_key).state_dir(&state_dir);
+    let wanted = (flags.selection)
+        .families(&flags.families.names, &[db], |_| Ok(Vec::new()))
+        .map_err(|error| settings.at("exclude-cf", error))?;
     // New settings are often checked while the old ones are being served.
-    let config = check_directory(
-        db,
-        config,
-        &flags.families.names,
-        flags.follow || only_checking,
-    )?;
+    let config = check_directory(db, config, &wanted, flags.follow || only_checking)?;
     let known = list_families(db)?;
     if let Some(name) = flags
         .families

@@ -7,7 +7,7 @@ use std::thread;
 use anyhow::{Context, Result, anyhow};
 use metrics::{Gauge, Label};
 use rocksync_grpc::{Job, Peer, Server, Service};
-use rocksync_protocol::{Store, ViewRequest};
+use rocksync_protocol::{Selection, Store, ViewRequest};
 
 use super::Database;
 use super::flags::Parts;
@@ -44,7 +44,7 @@ impl Running {
             .and_then(|server| server.listen(settings.listen))
             .map_err(explain)?;
         job.set_peers(parts.peers).map_err(explain)?;
-        index(&store);
+        index(&store, &parts.selection);
 
         metrics::describe_gauge!(RELOAD_FAILED, "1 if the last reload was refused.");
         let label = store
@@ -94,7 +94,7 @@ impl Running {
         let parts = settings.load(&self.store.path)?;
         if flags.writes() {
             let writable = self.store.make_writable();
-            index(&self.store);
+            index(&self.store, &parts.selection);
             let flag = if flags.writable { "writable" } else { "policy" };
             writable.map_err(|error| settings.at(flag, error.into()))?;
         }
@@ -116,9 +116,11 @@ impl Running {
 }
 
 /// A directory is indexed when first asked for, and a load balancer would wait for ever.
-fn index(store: &Arc<Served>) {
+fn index(store: &Arc<Served>, selection: &Selection) {
+    let mut request = ViewRequest::default();
+    request.selection = selection.clone();
     let store = Arc::clone(store);
     let thread = thread::Builder::new().name("rocksync-index".into());
     // If this fails, the first exchange asks.
-    let _ = thread.spawn(move || store.view(&ViewRequest::default()).map(drop));
+    let _ = thread.spawn(move || store.view(&request).map(drop));
 }

@@ -130,7 +130,8 @@ impl Settings {
 
     /// Reads the files that they name, and checks all that a server and a job would.
     pub(super) fn load(&self, db: &Path) -> Result<Parts> {
-        let parts = self.flags.parts().and_then(|parts| {
+        let selection = (self.flags.selection).selection(&self.flags.families.names)?;
+        let parts = self.flags.parts(selection).and_then(|parts| {
             parts.listener.check(&parts.service, self.listen)?;
             parts.job.check(&parts.peers)?;
             Ok(parts)

@@ -7,9 +7,10 @@ use std::sync::Arc;
 use parking_lot::{Mutex, RwLock};
 use rocksync::{Config, Directory, Handle, OpenError};
 use rocksync_protocol::{
-    Entry, Error, FamilyView, Outcome, RowRepair, Stamp, Status, Store, Value, View, ViewRequest,
+    Entry, Error, FamilyView, Outcome, RowRepair, Selection, Stamp, Status, Store, Value, View,
+    ViewRequest,
 };
-use rocksync_sketch::{KeyHash, Registry};
+use rocksync_sketch::{HashedRow, KeyHash, Registry};
 
 use super::flags::Flags;
 use crate::replica::list_families;
@@ -209,6 +210,25 @@ impl View for NarrowView {
 
     fn value(&self, family: usize, key: &[u8]) -> Result<Option<Value>, Error> {
         self.view.value(family, key)
+    }
+
+    fn scan_rows(
+        &self,
+        family: usize,
+        range: Option<(&[u8], Option<&[u8]>)>,
+        visit: &mut dyn FnMut(&[u8], &[u8]) -> ControlFlow<()>,
+    ) -> Result<bool, Error> {
+        self.view.scan_rows(family, range, visit)
+    }
+
+    fn hash_row(
+        &self,
+        family: usize,
+        key: &[u8],
+        value: &[u8],
+        selection: &Selection,
+    ) -> Result<Option<HashedRow>, Error> {
+        self.view.hash_row(family, key, value, selection)
     }
 
     fn repair(&self, family: usize, repairs: &[RowRepair]) -> Result<Vec<Outcome>, Error> {

@@ -24,6 +24,7 @@ mod ownership;
 mod oxigraph;
 mod patches;
 mod program;
+mod ranges;
 mod repair_logs;
 mod replaced_directories;
 mod sketch;

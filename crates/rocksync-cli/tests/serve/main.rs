@@ -19,6 +19,8 @@ mod operation;
 mod patches;
 mod process;
 mod python;
+mod ranges;
+mod released;
 mod reload;
 mod settings;
 mod slow_links;

@@ -12,7 +12,7 @@ mod url;
 use std::fmt;
 use std::sync::Arc;
 
-use rocksync_protocol::{Cancel, Connection, Error, Replica};
+use rocksync_protocol::{Cancel, Connection, Error, PeerVersion, Replica};
 use rustls::pki_types::ServerName;
 use tokio::runtime::Handle;
 use tokio_rustls::TlsConnector;
@@ -42,6 +42,7 @@ struct Target {
     tls: Option<(TlsConnector, ServerName<'static>)>,
     config: ClientConfig,
     runtime: Handle,
+    version: PeerVersion,
 }
 
 impl Client {
@@ -57,6 +58,7 @@ impl Client {
             tls: url.encrypted.then(|| secure(&url, &config)).transpose()?,
             url,
             config,
+            version: PeerVersion::default(),
             runtime: runtime::shared().map_err(SetupError::Thread)?,
         };
         Ok(Self {
@@ -166,6 +168,10 @@ impl Replica for Client {
 
     fn connect_until(&self, cancel: &Cancel) -> Result<Box<dyn Connection + '_>, Error> {
         Ok(Box::new(Remote::new(self, Some(cancel))))
+    }
+
+    fn peer_version(&self) -> Option<&PeerVersion> {
+        Some(&self.target.version)
     }
 }
 

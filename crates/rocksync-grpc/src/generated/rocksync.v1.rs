@@ -23,7 +23,7 @@ pub struct GetStatusResponse {
     /// Whether the server takes repairs.
     #[prost(bool, tag = "6")]
     pub writable: bool,
-    /// The version of the messages that Exchange carries.
+    /// The newest version of the messages that Exchange carries.
     #[prost(uint32, tag = "7")]
     pub protocol_version: u32,
     /// The server's anti-entropy job, if it has one.

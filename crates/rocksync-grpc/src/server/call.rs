@@ -13,6 +13,7 @@ use tokio_stream::Stream;
 use tonic::Status;
 use tracing::{Instrument, Span};
 
+use super::bounded::Bounded;
 use super::gate::Caller;
 use super::methods::Methods;
 use super::recorder::Method;
@@ -133,6 +134,10 @@ impl<T: Send + 'static> Call<T> {
         }
     }
 
+    pub(super) fn replica(&self) -> Bounded {
+        Bounded::new(&self.methods.store, &self.ticket.config)
+    }
+
     pub(super) fn has_slot(&self) -> bool {
         self.slot.is_some()
     }
@@ -189,6 +194,9 @@ impl Ticket {
             let config = self.changes.borrow_and_update();
             if let Err(reason) = self.caller.admit(&config) {
                 return Error::Unauthenticated(reason);
+            }
+            if config.bounds != self.config.bounds {
+                return Error::Busy("the server's bounds have just changed; run it again".into());
             }
             if may_write && config.access == Access::ReadOnly {
                 return Error::Busy("the server has just been made read-only; run it again".into());

@@ -1,7 +1,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use rocksync_protocol::{Access, MAX_MESSAGE_LEN};
+use rocksync_protocol::{Access, MAX_MESSAGE_LEN, Selection};
 
 use crate::job::Schedule;
 use crate::{Job, SetupError, Token, signals};
@@ -13,6 +13,7 @@ use crate::{Job, SetupError, Token, signals};
 #[must_use]
 pub struct ServiceConfig {
     pub(super) access: Access,
+    pub(super) bounds: Selection,
     pub(super) tokens: Vec<Token>,
     pub(super) insecure: bool,
     pub(super) job: Option<Arc<Schedule>>,
@@ -28,6 +29,7 @@ impl Default for ServiceConfig {
     fn default() -> Self {
         Self {
             access: Access::ReadOnly,
+            bounds: Selection::default(),
             tokens: Vec::new(),
             insecure: false,
             job: None,
@@ -49,6 +51,13 @@ impl ServiceConfig {
         } else {
             Access::ReadOnly
         };
+        self
+    }
+
+    /// Lets callers read and repair only the keys and families of `bounds`, by any method. A caller
+    /// that asks for other keys is refused. Default: all.
+    pub fn bounds(mut self, bounds: Selection) -> Self {
+        self.bounds = bounds;
         self
     }
 

@@ -139,10 +139,9 @@ impl Requests {
         request: Vec<u8>,
         early: &mut Option<Result<Arrival, Error>>,
     ) -> Result<Vec<u8>, Error> {
-        let store = call.methods.store.clone();
-        let access = call.ticket.config.access;
+        let replica = call.replica();
         let mut response = pin!(call.in_store(move |responder, cancel| {
-            let new = || Responder::new(store, access).cancel(cancel);
+            let new = || replica.responder(cancel);
             responder.get_or_insert_with(new).respond(&request)
         }));
         loop {

@@ -43,9 +43,10 @@ async fn make(request: ExportRequest, call: &Call<ExportResponse>) -> Result<Vec
     if !request.held.is_empty() {
         options = options.held(request.held);
     }
-    let store = call.methods.store.clone();
+    options = options.registry(call.methods.store.registry().clone());
+    let replica = call.replica();
     let mut file = pin!(call.in_store(move |_, cancel| {
-        let file = rocksync_protocol::export(&store, &request.family, &options.cancel(cancel))?;
+        let file = rocksync_protocol::export(&replica, &request.family, &options.cancel(cancel))?;
         Ok(file.to_bytes())
     }));
     loop {

@@ -6,6 +6,7 @@ use rocksync_protocol::{Access, Error, ErrorKind, Store};
 use tokio::sync::{AcquireError, Mutex, OwnedSemaphorePermit, Semaphore, watch};
 use tonic::{Request, Response, Status, Streaming};
 
+use super::bounded::Bounded;
 use super::call::{Call, Replies, Ticket, blocking};
 use super::exchange::Requests;
 use super::recorder::{Method, Recorder};
@@ -53,10 +54,10 @@ impl Methods {
 
     pub(super) async fn status(&self) -> Result<rocksync_protocol::Status, Error> {
         let permit = self.status_permit().await;
-        let store = self.store.clone();
+        let replica = Bounded::new(&self.store, &self.config());
         blocking(move || {
             let _permit = permit;
-            store.status()
+            rocksync_protocol::status(&replica)
         })
         .await?
     }

@@ -1,5 +1,6 @@
 //! The service, and a server that runs it alone.
 
+mod bounded;
 mod call;
 mod complaints;
 mod config;

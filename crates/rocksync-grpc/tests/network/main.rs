@@ -4,6 +4,7 @@
 mod abandoned;
 mod access;
 mod bad_input;
+mod bounds;
 mod certificates;
 mod connections;
 mod exchanges;

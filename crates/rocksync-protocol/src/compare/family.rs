@@ -3,9 +3,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use rocksync_sketch::Digest;
 
 use super::peers::at;
-use crate::Error;
-use crate::exchange::{check_hash_keys, check_same, unknown_family};
+use crate::exchange::{
+    check_covers_something, check_hash_keys, check_rule, check_same, unknown_family,
+};
 use crate::wire::{FamilySummary, Opened, Query, broken};
+use crate::{Error, ViewRequest};
 
 /// One family, as all the replicas have it.
 pub(super) struct Family<'a> {
@@ -25,12 +27,13 @@ impl<'a> Family<'a> {
     /// The families to compare, in order of name. `asked` are the names that the caller gave.
     pub(super) fn all(
         opened: &'a [Opened],
-        asked: &[String],
+        asked: &ViewRequest,
         left_out: &[String],
     ) -> Result<Vec<Self>, Error> {
         let mut by_name = BTreeMap::new();
         for (replica, view) in opened.iter().enumerate() {
             check_hash_keys(opened[0].hash_key_id, view.hash_key_id).map_err(at(replica))?;
+            check_rule(&opened[0], view).map_err(at(replica))?;
             for (position, summary) in view.families.iter().enumerate() {
                 let copies = by_name.entry(&summary.name);
                 let copies = copies.or_insert_with(|| vec![None; opened.len()]);
@@ -39,10 +42,15 @@ impl<'a> Family<'a> {
                 }
             }
         }
-        by_name.retain(|name, _| is_asked(asked, name) && left_out.binary_search(name).is_err());
-        if let Some(name) = asked.iter().find(|name| !by_name.contains_key(name)) {
+        by_name.retain(|name, _| asked.wants(name) && left_out.binary_search(name).is_err());
+        if let Some(name) = asked
+            .families
+            .iter()
+            .find(|name| !by_name.contains_key(name))
+        {
             return Err(unknown_family(name, &Vec::from_iter(opened)));
         }
+        check_covers_something(by_name.len() + left_out.len(), asked)?;
         by_name.into_values().map(Self::new).collect()
     }
 
@@ -84,18 +92,14 @@ impl Member<'_> {
 }
 
 /// The families that some replica has but does not cover, in order of name.
-pub(super) fn left_out(opened: &[Opened], asked: &[String]) -> Vec<String> {
+pub(super) fn left_out(opened: &[Opened], asked: &ViewRequest) -> Vec<String> {
     let names = opened.iter().flat_map(|view| &view.left_out);
-    let names: BTreeSet<_> = names.filter(|name| is_asked(asked, name)).collect();
+    let names: BTreeSet<_> = names.filter(|name| asked.wants(name)).collect();
     names.into_iter().cloned().collect()
 }
 
-fn is_asked(asked: &[String], name: &String) -> bool {
-    asked.is_empty() || asked.contains(name)
-}
-
 /// Each of `asked` that some replica has, with each replica that lacks it, in order of name.
-pub(super) fn absent(opened: &[Opened], asked: &[String]) -> Vec<(String, usize)> {
+pub(super) fn absent(opened: &[Opened], asked: &ViewRequest) -> Vec<(String, usize)> {
     let has: Vec<BTreeSet<&String>> = (opened.iter())
         .map(|view| {
             let covered = view.families.iter().map(|summary| &summary.name);
@@ -105,7 +109,7 @@ pub(super) fn absent(opened: &[Opened], asked: &[String]) -> Vec<(String, usize)
     let names: BTreeSet<_> = has
         .iter()
         .flatten()
-        .filter(|name| is_asked(asked, name))
+        .filter(|name| asked.wants(name))
         .collect();
     let mut absent = Vec::new();
     for name in names {

@@ -7,7 +7,7 @@ use super::family::Family;
 use super::peers::Peers;
 use crate::Error;
 use crate::exchange::Stream;
-use crate::link::next_answer;
+use crate::wire::link::next_answer;
 
 pub(super) fn count(
     peers: &mut Peers<'_>,

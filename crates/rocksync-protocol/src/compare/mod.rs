@@ -16,9 +16,9 @@ pub use report::CompareReport;
 use rocksync_sketch::Error::Unsupported;
 
 use crate::drive::registry;
-use crate::link::next_answer;
-use crate::wire::Query;
-use crate::{Cancel, DiffOptions, Error, Progress, Replica, ViewRequest};
+use crate::wire::link::next_answer;
+use crate::wire::{Protocol, Query};
+use crate::{Cancel, DiffOptions, Error, PROTOCOL_VERSION, Progress, Replica};
 use family::Family;
 use peers::Peers;
 use route::Route;
@@ -62,20 +62,17 @@ fn compare_until(
     let registry = registry(options.registry.clone(), replicas);
     let forced = (options.scheme.as_deref().map(|name| registry.get(name))).transpose()?;
 
-    let mut peers = Peers::connect(replicas, cancel)?;
-    let request = ViewRequest {
-        families: options.families.clone(),
-        held: options.held.clone(),
-        ..ViewRequest::default()
-    };
+    let request = options.view_request()?;
+    let protocol = Protocol::new(options.protocol_version.unwrap_or(PROTOCOL_VERSION))?;
+    let mut peers = Peers::connect(replicas, protocol, cancel)?;
     let open = |replica| (replica, vec![Query::Open(request.clone())]);
     let opened = peers.ask((0..replicas.len()).map(open), |_, mut answers| {
         next_answer!(answers, Open)
     })?;
     let mut report = CompareReport::new(replicas.len());
-    report.left_out = family::left_out(&opened, &options.families);
-    report.absent = family::absent(&opened, &options.families);
-    let mut families = Family::all(&opened, &options.families, &report.left_out)?;
+    report.left_out = family::left_out(&opened, &request);
+    report.absent = family::absent(&opened, &request);
+    let mut families = Family::all(&opened, &request, &report.left_out)?;
     families.retain(|family| family.members.len() > 1);
 
     for (done, family) in families.iter().enumerate() {

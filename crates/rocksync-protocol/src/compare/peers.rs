@@ -1,5 +1,5 @@
-use crate::link::{Answers, Link};
-use crate::wire::Query;
+use crate::wire::link::{Answers, Link};
+use crate::wire::{Protocol, Query};
 use crate::{Cancel, Connection, Error, Replica};
 
 /// The connections to all the replicas.
@@ -10,11 +10,15 @@ pub(super) struct Peers<'a> {
 }
 
 impl<'a> Peers<'a> {
-    pub(super) fn connect(replicas: &[&'a dyn Replica], cancel: &'a Cancel) -> Result<Self, Error> {
+    pub(super) fn connect(
+        replicas: &[&'a dyn Replica],
+        protocol: Protocol,
+        cancel: &'a Cancel,
+    ) -> Result<Self, Error> {
         let mut links = Vec::new();
         for (position, replica) in replicas.iter().enumerate() {
-            let connection = replica.connect_until(cancel).map_err(at(position))?;
-            links.push((Link::default(), connection));
+            let connection = crate::drive::connect(*replica, cancel).map_err(at(position))?;
+            links.push((Link::new(protocol), connection));
         }
         Ok(Self {
             links,

@@ -8,8 +8,8 @@ use super::family::Family;
 use super::peers::Peers;
 use crate::Error;
 use crate::exchange::{halvings, share};
-use crate::link::{next_answer, of_len};
 use crate::wire::Query;
+use crate::wire::link::{next_answer, of_len};
 
 /// The digests of all the windows are held at once. One that proves too large is split later.
 const MAX_DEPTH: u32 = 12;

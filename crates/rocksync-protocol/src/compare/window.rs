@@ -12,8 +12,8 @@ use super::peers::{Peers, at};
 use super::route::{MAX_SKETCH_BYTES, Route, Sketching};
 use super::{CompareReport, listing};
 use crate::exchange::{BATCH_ROWS, check_adds_up};
-use crate::link::{next_answer, of_len};
 use crate::parallel::try_map;
+use crate::wire::link::{next_answer, of_len};
 use crate::wire::{
     FULL_LEN, MAX_LIST_LEN, Parts, Query, RowRef, Shape, Sought, SoughtList, broken,
 };

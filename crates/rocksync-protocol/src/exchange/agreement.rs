@@ -7,8 +7,9 @@ use std::sync::Arc;
 use rocksync_sketch::{Digest, Side};
 
 use super::{Pair, SIDES};
+use crate::model::selection::show_rule;
 use crate::wire::{FamilySummary, Opened, broken, printable};
-use crate::{Error, Stamp, Versioning};
+use crate::{Error, Stamp, Versioning, ViewRequest};
 
 /// One family, as the two sides have it.
 pub(crate) struct Pairing {
@@ -52,10 +53,12 @@ pub(crate) struct Agreement {
 }
 
 impl Agreement {
-    /// Pairs the families up. `asked` are the names that the caller gave, if any.
-    pub(crate) fn new(opened: &Pair<Opened>, asked: &[String]) -> Result<Self, Error> {
+    /// Pairs the families up.
+    pub(crate) fn new(opened: &Pair<Opened>, request: &ViewRequest) -> Result<Self, Error> {
+        let asked = &request.families;
+        check_rule(&opened.left, &opened.right)?;
         check_hash_keys(opened.left.hash_key_id, opened.right.hash_key_id)?;
-        let is_asked = |name: &&String| asked.is_empty() || asked.contains(name);
+        let is_asked = |name: &&String| request.wants(name);
         let left_out: BTreeSet<&String> = (opened.left.left_out.iter())
             .chain(&opened.right.left_out)
             .filter(is_asked)
@@ -73,6 +76,7 @@ impl Agreement {
         if let Some(name) = asked.iter().find(|name| !by_name.contains_key(name)) {
             return Err(unknown_family(name, &[&opened.left, &opened.right]));
         }
+        check_covers_something(by_name.len() + left_out.len(), request)?;
         let mut families = Vec::new();
         for (number, (name, sides)) in by_name.into_iter().enumerate() {
             if let (Some((_, left)), Some((_, right))) = (&sides.left, &sides.right) {
@@ -100,6 +104,26 @@ impl Agreement {
         };
         self.families.iter().filter_map(lacking).collect()
     }
+}
+
+pub(crate) fn check_covers_something(families: usize, request: &ViewRequest) -> Result<(), Error> {
+    if families == 0 && !request.selection.excluded_families.is_empty() {
+        let problem = "it covers nothing, as every family is excluded; exclude fewer";
+        return Err(Error::Selection(problem.to_owned()));
+    }
+    Ok(())
+}
+
+/// A server that is bound to a range shows only that to a peer which chose none.
+pub(crate) fn check_rule(left: &Opened, right: &Opened) -> Result<(), Error> {
+    if left.rule == right.rule {
+        return Ok(());
+    }
+    Err(Error::Mismatch {
+        setting: "the rows that they cover".to_owned(),
+        left: printable(show_rule(&left.rule)),
+        right: printable(show_rule(&right.rule)),
+    })
 }
 
 pub(crate) fn check_hash_keys(left: [u8; 8], right: [u8; 8]) -> Result<(), Error> {

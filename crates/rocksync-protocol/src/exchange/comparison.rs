@@ -10,8 +10,8 @@ use super::search::Search;
 use super::{
     Agreement, Flow, Found, Pair, Pairing, Queries, Replies, SIDES, ask_about, other, take_batch,
 };
-use crate::link::{next_answer, of_len};
 use crate::wire::Query;
+use crate::wire::link::{next_answer, of_len};
 use crate::{DiffOptions, DiffReport, Error};
 
 /// The most families estimated in one round.

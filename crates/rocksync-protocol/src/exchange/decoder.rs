@@ -10,8 +10,8 @@ use rocksync_sketch::{Element, KeyHash, Params, Part, Sketch};
 use super::route::{Sketching, deviation, share};
 use super::{Pair, Pairing, Queries, Replies, SIDES};
 use crate::Error;
-use crate::link::{next_answer, of_len};
 use crate::parallel::try_map;
+use crate::wire::link::{next_answer, of_len};
 use crate::wire::{MAX_LIST_LEN, Parts, Query, Shape, broken};
 
 const MAX_ROUNDS: usize = 10;

@@ -8,7 +8,7 @@ use std::time::Duration;
 use rocksync_sketch::{KeyHash, Side};
 
 use super::{Pair, Pairing};
-use crate::link::Answers;
+use crate::wire::link::Answers;
 use crate::wire::{Query, RowRef};
 use crate::{Difference, DifferenceKind};
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use rocksync_sketch::{Digest, Part};
 
 use super::{Found, Pair, Pairing, Queries, Replies, SIDES, Stream};
-use crate::link::next_answer;
+use crate::wire::link::next_answer;
 use crate::{DifferenceKind, Error};
 
 pub(super) struct Listing {

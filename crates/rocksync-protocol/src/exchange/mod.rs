@@ -16,7 +16,10 @@ use std::time::{Duration, Instant};
 
 use rocksync_sketch::Side;
 
-pub(crate) use agreement::{Agreement, Pairing, check_hash_keys, check_same, unknown_family};
+pub(crate) use agreement::{
+    Agreement, Pairing, check_covers_something, check_hash_keys, check_rule, check_same,
+    unknown_family,
+};
 pub(crate) use comparison::Comparison;
 pub(crate) use flow::{
     BATCH_KEY_BYTES, BATCH_ROWS, Flow, Found, Queries, Replies, ask_about, take_batch,
@@ -26,9 +29,9 @@ pub(crate) use route::{halvings, share};
 pub(crate) use stream::Stream;
 pub(crate) use window::check_adds_up;
 
-use crate::link::{Link, next_answer};
 use crate::repair::Repairer;
-use crate::wire::{Query, broken};
+use crate::wire::link::{Link, next_answer};
+use crate::wire::{Protocol, Query, broken};
 use crate::{
     DiffOptions, Difference, Error, Progress, RowReport, SyncOptions, SyncReport, ViewRequest,
 };
@@ -122,7 +125,7 @@ impl Exchange {
             options,
             repairs: true,
             local: Some(Side::Left),
-            links: Pair::default(),
+            links: Pair::from_fn(|_| Link::new(Protocol::V1)),
             round_trips: 0,
             started: Instant::now(),
             stage: Stage::New,
@@ -217,11 +220,13 @@ impl Exchange {
         match &mut self.stage {
             Stage::New => {
                 self.stage = Stage::Opening;
-                Ok(Flow::Ask(Pair::from_fn(|side| vec![self.open(side)])))
+                let protocol = self.options.diff.protocol()?;
+                self.links = Pair::from_fn(|_| Link::new(protocol));
+                Pair::try_from_fn(|side| Ok(vec![self.open(side)?])).map(Flow::Ask)
             }
             Stage::Opening => {
                 let opened = Pair::try_from_fn(|side| next_answer!(replies[side], Open))?;
-                let agreement = Agreement::new(&opened, &self.options.diff.families)?;
+                let agreement = Agreement::new(&opened, &self.options.diff.view_request()?)?;
                 let near = self.local.unwrap_or(Side::Left);
                 let comparison = Comparison::new(&agreement, &self.options.diff, near)?;
                 self.stage = if self.repairs {
@@ -240,13 +245,11 @@ impl Exchange {
         }
     }
 
-    fn open(&self, side: Side) -> Query {
-        Query::Open(ViewRequest {
-            families: self.options.diff.families.clone(),
+    fn open(&self, side: Side) -> Result<Query, Error> {
+        Ok(Query::Open(ViewRequest {
             for_repair: self.repairs && !self.options.dry_run && self.options.policy.writes(side),
-            held: self.options.diff.held.clone(),
-            ..ViewRequest::default()
-        })
+            ..self.options.diff.view_request()?
+        }))
     }
 
     fn report(&mut self) -> SyncReport {

@@ -9,8 +9,8 @@ use std::sync::Arc;
 use rocksync_sketch::{Digest, Element, KeyHash, Side};
 
 use super::{Found, Pair, Pairing, Queries, Replies, other};
-use crate::key_check::KeyCheck;
-use crate::link::{next_answer, of_len};
+use crate::wire::KeyCheck;
+use crate::wire::link::{next_answer, of_len};
 use crate::wire::{Named, Query, Sought, SoughtList, broken};
 use crate::{DifferenceKind, Error, MAX_KEY_LEN};
 

@@ -15,7 +15,7 @@ use super::naming::{Naming, Verdict};
 use super::route::{LISTED_ROW_BYTES, Sketching, share};
 use super::stream::PAGE_LEN;
 use super::{Found, Pair, Pairing, Queries, Replies, SIDES, other};
-use crate::link::{next_answer, of_len};
+use crate::wire::link::{next_answer, of_len};
 use crate::wire::{Parts, Query, broken};
 use crate::{Error, MAX_KEY_LEN};
 

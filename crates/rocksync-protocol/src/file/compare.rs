@@ -5,8 +5,8 @@ use rocksync_sketch::{Digest, Element, ElementDigest, KeyHash, SketchFile};
 
 use super::source::Source;
 use crate::exchange::{BATCH_ROWS, check_hash_keys, check_same};
-use crate::link::{next_answer, of_len};
 use crate::parallel::try_map;
+use crate::wire::link::{next_answer, of_len};
 use crate::wire::{FULL_LEN, Query, Sought, SoughtList, broken};
 use crate::{Cancel, DiffOptions, DiffReport, Difference, DifferenceKind, Error, Replica};
 
@@ -35,7 +35,7 @@ fn diff_until(
     let _span = tracing::info_span!("diff_file", family).entered();
     check_options(right, options)?;
     let proceed = || cancel.check();
-    let mut source = Source::open(left, family, options.held.clone(), cancel)?;
+    let mut source = Source::open(left, family, options, cancel)?;
     check_hash_keys(source.hash_key_id, header.hash_key_id.to_le_bytes())?;
     check_same("row rules", family, &source.summary.rules, &header.rules)?;
 

@@ -3,7 +3,7 @@ use rocksync_sketch::{FileHeader, SketchFile};
 use super::sizing::layout;
 use super::source::Source;
 use crate::drive::registry;
-use crate::{Error, ExportOptions, Replica};
+use crate::{DiffOptions, Error, ExportOptions, Replica};
 
 /// The sketch file of a family, which holds every write that returned before this call.
 ///
@@ -15,7 +15,12 @@ pub fn export(
     options: &ExportOptions,
 ) -> Result<SketchFile, Error> {
     let _span = tracing::info_span!("export", family).entered();
-    let mut source = Source::open(replica, family, options.held.clone(), &options.cancel)?;
+    let rows = DiffOptions {
+        held: options.held.clone(),
+        selection: options.selection.clone(),
+        ..DiffOptions::default()
+    };
+    let mut source = Source::open(replica, family, &rows, &options.cancel)?;
     let name = options
         .scheme
         .as_ref()

@@ -2,10 +2,11 @@
 
 use rocksync_sketch::{ElementDigest, Params, Part, Scheme};
 
+use crate::drive::connect;
 use crate::exchange::unknown_family;
-use crate::link::{Answers, Link, next_answer, of_len};
+use crate::wire::link::{Answers, Link, next_answer, of_len};
 use crate::wire::{FamilySummary, Parts, Query, Shape};
-use crate::{Cancel, Connection, Error, Replica, ViewRequest};
+use crate::{Cancel, Connection, DiffOptions, Error, Replica};
 
 /// About how many bytes of sketches one query asks for.
 const CHUNK_LEN: usize = 1 << 20;
@@ -22,16 +23,12 @@ impl<'a> Source<'a> {
     pub(super) fn open(
         replica: &'a dyn Replica,
         name: &str,
-        held: Option<String>,
+        options: &DiffOptions,
         cancel: &Cancel,
     ) -> Result<Self, Error> {
-        let mut connection = replica.connect_until(cancel)?;
-        let mut link = Link::default();
-        let open = Query::Open(ViewRequest {
-            families: vec![name.to_owned()],
-            held,
-            ..ViewRequest::default()
-        });
+        let open = Query::Open(options.clone().families([name]).view_request()?);
+        let mut connection = connect(replica, cancel)?;
+        let mut link = Link::new(options.protocol()?);
         let mut opened = next_answer!(link.ask(&mut *connection, vec![open])?, Open)?;
         let family = (opened
             .families

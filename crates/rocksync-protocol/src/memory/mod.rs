@@ -172,6 +172,10 @@ impl MemoryStore {
         (KeyHash(hash), key.to_vec())
     }
 
+    fn fingerprint(&self, key: &[u8], value: &[u8]) -> Fingerprint {
+        Fingerprint(self.0.hasher.fingerprint(key, value).0 & !u128::from(self.dropped_bits()))
+    }
+
     fn family<'a>(&self, state: &'a mut State, name: &str) -> &'a mut Family {
         state.families.entry(name.to_owned()).or_insert_with(|| {
             let mut view = FamilyView::new(name, self.0.empty.clone());
@@ -200,11 +204,7 @@ impl MemoryStore {
             state.latest = state.latest.max(stamp);
         }
         state.writes += 1;
-        let row = value.map(|value| {
-            let whole = self.0.hasher.fingerprint(key, value).0;
-            let fingerprint = Fingerprint(whole & !u128::from(self.dropped_bits()));
-            (fingerprint, value.into())
-        });
+        let row = value.map(|value| (self.fingerprint(key, value), value.into()));
         let slot = Slot {
             row,
             version,

@@ -1,9 +1,11 @@
 use std::ops::ControlFlow;
 
-use rocksync_sketch::KeyHash;
+use rocksync_sketch::{HashedRow, KeyHash};
 
 use super::{Family, MemoryStore, State};
-use crate::{Entry, Error, FamilyView, Outcome, RowRepair, Stamp, Value, View, ViewRequest};
+use crate::{
+    Entry, Error, FamilyView, Outcome, RowRepair, Selection, Stamp, Value, View, ViewRequest,
+};
 
 pub(super) struct MemoryView {
     store: MemoryStore,
@@ -15,9 +17,8 @@ pub(super) struct MemoryView {
 impl MemoryView {
     pub(super) fn new(store: MemoryStore, state: State, request: &ViewRequest) -> Self {
         let taken_at = state.now();
-        let wanted = &request.families;
         let families: Vec<Family> = (state.families.into_values())
-            .filter(|family| wanted.is_empty() || wanted.contains(&family.view.name))
+            .filter(|family| request.wants(&family.view.name))
             .collect();
         Self {
             store,
@@ -121,5 +122,33 @@ impl View for MemoryView {
             Ok(Outcome::Applied)
         };
         repairs.iter().map(apply).collect()
+    }
+
+    /// Its rows are in order of hash, so it cannot seek to a key.
+    fn scan_rows(
+        &self,
+        family: usize,
+        range: Option<(&[u8], Option<&[u8]>)>,
+        visit: &mut dyn FnMut(&[u8], &[u8]) -> ControlFlow<()>,
+    ) -> Result<bool, Error> {
+        if range.is_none() {
+            let slots = self.family(family)?.slots.iter();
+            let mut rows = slots.filter_map(|((_, key), slot)| Some((key, &slot.row.as_ref()?.1)));
+            let _ = rows.try_for_each(|(key, value)| visit(key, value));
+        }
+        Ok(range.is_none())
+    }
+
+    fn hash_row(
+        &self,
+        _: usize,
+        key: &[u8],
+        value: &[u8],
+        selection: &Selection,
+    ) -> Result<Option<HashedRow>, Error> {
+        Ok(Some(HashedRow {
+            hash: self.store.place(key).0,
+            fingerprint: self.store.fingerprint(key, selection.compared(value)),
+        }))
     }
 }

@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use super::PatchRow;
 use crate::exchange::check_hash_keys;
-use crate::link::{Link, next_answer, of_len};
-use crate::wire::{FULL_LEN, Fetched, Query, Repair, RowRef, broken, printable};
+use crate::wire::link::{Link, next_answer, of_len};
+use crate::wire::{FULL_LEN, Fetched, Protocol, Query, Repair, RowRef, broken, printable};
 use crate::{Cancel, Connection, Error, Outcome, Replica, RowHasher, RowRepair, View, ViewRequest};
 
 struct Family {
@@ -43,8 +43,8 @@ impl<'a> Target<'a> {
             ..ViewRequest::default()
         };
         let mut connection = replica.connect_until(cancel)?;
-        let mut answers =
-            Link::default().ask(&mut *connection, vec![Query::Open(request(for_repair))])?;
+        let mut answers = Link::new(Protocol::V1)
+            .ask(&mut *connection, vec![Query::Open(request(for_repair))])?;
         let opened = next_answer!(answers, Open)?;
         if let Some(name) = opened.left_out.iter().find(|name| names.contains(name)) {
             return Err(Error::LeftOut(name.clone()));
@@ -113,10 +113,10 @@ impl<'a> Target<'a> {
         Ok(())
     }
 
-    fn ask(&mut self, query: Query) -> Result<crate::link::Answers, Error> {
+    fn ask(&mut self, query: Query) -> Result<crate::wire::link::Answers, Error> {
         self.cancel.check()?;
         let connection = self.connection.as_mut().ok_or(Error::Cancelled)?;
-        Link::default().ask(&mut **connection, vec![query])
+        Link::new(Protocol::V1).ask(&mut **connection, vec![query])
     }
 
     /// Shows `visit` what the view has for each row, in order.

@@ -8,8 +8,8 @@ use rocksync_sketch::Side;
 use super::pace::Pace;
 use super::plan::{Decision, Planned};
 use crate::exchange::{BATCH_KEY_BYTES, Flow, Pair, Queries, Replies, SIDES, other};
-use crate::link::{next_answer, of_len};
-use crate::options::BeforeWrite;
+use crate::model::options::BeforeWrite;
+use crate::wire::link::{next_answer, of_len};
 use crate::wire::{Fetched, Query, Repair, broken, printable};
 use crate::{
     Action, Change, Error, MAX_VALUE_LEN, Outcome, Policy, RowRepair, RowReport, Skip, Stamp,

@@ -1,218 +1,219 @@
-//! Finds rows in one family of a view.
+//! The chosen rows of one family, in the ledger's order. Every query reads through this, so none
+//! sees a row outside the selection.
 
 use std::ops::ControlFlow::{self, Break, Continue};
 
-use rocksync_sketch::{Digest, KeyHash, Part, ShardedSketch};
+use rocksync_sketch::{Fingerprint, KeyHash, Part, ShardedSketch};
 
-use crate::key_check::KeyCheck;
-use crate::wire::{FULL_LEN, Fetched, Named, Page, PageRow, RowRef, Sought, Standing};
-use crate::{
-    Cancel, Entry, Error, FamilyView, MAX_KEY_LEN, MAX_VALUE_LEN, Outcome, RowRepair, View,
-};
+use super::chosen::{Chosen, HeldRows};
+use crate::wire::PageRow;
+use crate::{Cancel, Entry, Error, FamilyView, Selection, View, ViewRequest};
 
 /// Looking one hash up costs about as much as scanning this many entries.
 const ENTRIES_PER_LOOKUP: u128 = 16;
 /// A scan looks this often at whether it is cancelled.
 const ENTRIES_PER_CHECK: u64 = 256;
+/// How many keys are taken from the ledger before their values are read. A store need not allow
+/// one read inside another.
+const KEYS_PER_READ: usize = 128;
+
+type VisitRow<'v> = &'v mut dyn FnMut(PageRow<'_>) -> ControlFlow<()>;
+type VisitEntry<'v> = &'v mut dyn FnMut(Entry<'_>) -> ControlFlow<()>;
 
 pub(super) struct Ledger<'a> {
-    view: &'a dyn View,
-    at: usize,
-    family: &'a FamilyView,
+    pub(super) view: &'a dyn View,
+    pub(super) at: usize,
+    pub(super) family: &'a FamilyView,
+    pub(super) selection: &'a Selection,
     pub(super) cancel: &'a Cancel,
+    /// `None` if the store's sketch is that of the selection.
+    chosen: Option<&'a Chosen>,
 }
 
 impl<'a> Ledger<'a> {
-    pub(super) fn new(view: &'a dyn View, at: usize, cancel: &'a Cancel) -> Option<Self> {
-        let family = view.families().get(at)?;
+    pub(super) fn new(
+        view: &'a dyn View,
+        at: usize,
+        request: &'a ViewRequest,
+        chosen: Option<&'a Chosen>,
+    ) -> Option<Self> {
         Some(Self {
             view,
             at,
-            family,
-            cancel,
+            family: view.families().get(at)?,
+            selection: &request.selection,
+            cancel: &request.cancel,
+            chosen,
         })
     }
 
-    pub(super) fn family_name(&self) -> &'a str {
-        &self.family.name
-    }
-
     pub(super) fn kept(&self) -> &'a ShardedSketch {
-        &self.family.sketch
+        (self.chosen).map_or(&self.family.sketch, |chosen| &chosen.sketch)
     }
 
-    /// Visits the rows of a part, without its tombstones.
+    fn held(&self) -> Option<&'a HeldRows> {
+        self.chosen?.rows.as_ref()
+    }
+
+    /// Visits the rows of a part.
     pub(super) fn rows(
         &self,
         part: Part,
         mut visit: impl FnMut(PageRow<'_>) -> ControlFlow<()>,
     ) -> Result<(), Error> {
-        let visit = &mut |entry: Entry<'_>| row_of(entry).map_or(Continue(()), &mut visit);
-        self.scan((part.first(), &[]), part.last(), visit)
+        self.rows_between((part.first(), &[]), part.last(), &mut visit)
     }
 
-    /// [`View::scan`], which fails once the exchange is cancelled.
+    pub(super) fn rows_between(
+        &self,
+        from: (KeyHash, &[u8]),
+        last: KeyHash,
+        visit: VisitRow<'_>,
+    ) -> Result<(), Error> {
+        if let Some(held) = self.held() {
+            let _ = held.between(from, last).try_for_each(visit);
+            return Ok(());
+        }
+        if !self.selection.trims_values() {
+            return self.scan(from, last, &mut |entry| {
+                row_of(entry).map_or(Continue(()), &mut *visit)
+            });
+        }
+        let mut from = (from.0, from.1.to_vec());
+        loop {
+            let mut keys = Vec::new();
+            self.scan((from.0, &from.1), last, &mut |entry| {
+                keys.extend(row_of(entry).map(|row| (row.hash, row.key.to_vec())));
+                if keys.len() < KEYS_PER_READ {
+                    Continue(())
+                } else {
+                    Break(())
+                }
+            })?;
+            let flow = self.visit_trimmed(&keys, visit)?;
+            match keys.get(KEYS_PER_READ - 1) {
+                Some((hash, key)) if flow.is_continue() => from = (*hash, [key, &[0][..]].concat()),
+                _ => return Ok(()),
+            }
+        }
+    }
+
+    /// Visits at least the rows that have one of `hashes`, which ascend.
+    pub(super) fn rows_with(&self, hashes: &[KeyHash], visit: VisitRow<'_>) -> Result<(), Error> {
+        if let Some(held) = self.held() {
+            let rows = |&hash: &KeyHash| held.between((hash, &[]), hash);
+            let _ = hashes.iter().flat_map(rows).try_for_each(visit);
+            return Ok(());
+        }
+        if !self.selection.trims_values() {
+            return self.entries(hashes, &mut |entry| {
+                row_of(entry).map_or(Continue(()), &mut *visit)
+            });
+        }
+        for hashes in hashes.chunks(KEYS_PER_READ) {
+            let mut keys = Vec::new();
+            self.lookup(hashes, &mut |entry| {
+                keys.extend(row_of(entry).map(|row| (row.hash, row.key.to_vec())));
+                Continue(())
+            })?;
+            if self.visit_trimmed(&keys, visit)?.is_break() {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// The fingerprint under which a row is compared, from the one in the ledger.
+    pub(super) fn fingerprint(
+        &self,
+        place: (KeyHash, &[u8]),
+        kept: Option<Fingerprint>,
+    ) -> Result<Option<Fingerprint>, Error> {
+        match self.held() {
+            Some(held) => {
+                let row = held.between(place, place.0).next();
+                Ok(row
+                    .filter(|row| row.key == place.1)
+                    .map(|row| row.fingerprint))
+            }
+            None if kept.is_some() && self.selection.trims_values() => self.trimmed(place.1),
+            None => Ok(kept),
+        }
+    }
+
+    fn trimmed(&self, key: &[u8]) -> Result<Option<Fingerprint>, Error> {
+        let Some(value) = self.view.value(self.at, key)? else {
+            return Ok(None);
+        };
+        let row = (self.view).hash_row(self.at, key, &value.bytes, self.selection)?;
+        Ok(row.map(|row| row.fingerprint))
+    }
+
+    fn visit_trimmed(
+        &self,
+        keys: &[(KeyHash, Vec<u8>)],
+        visit: VisitRow<'_>,
+    ) -> Result<ControlFlow<()>, Error> {
+        self.cancel.check()?;
+        for (hash, key) in keys {
+            let row = self.trimmed(key)?.map(|fingerprint| PageRow {
+                hash: *hash,
+                key,
+                fingerprint,
+            });
+            if row.is_some_and(|row| visit(row).is_break()) {
+                return Ok(Break(()));
+            }
+        }
+        Ok(Continue(()))
+    }
+
+    /// Visits at least the ledger's entries that have one of `hashes`, in the cheaper way.
+    pub(super) fn entries(&self, hashes: &[KeyHash], visit: VisitEntry<'_>) -> Result<(), Error> {
+        let (Some(&first), Some(&last)) = (hashes.first(), hashes.last()) else {
+            return Ok(());
+        };
+        // The sketch of a selection does not tell how long the ledger is.
+        let rows = (!self.family.is_selected).then(|| self.family.sketch.digest().rows);
+        let between = rows.map(|rows| (u128::from(rows) * u128::from(last.0 - first.0)) >> 32);
+        if between.is_some_and(|rows| rows < ENTRIES_PER_LOOKUP * (hashes.len() as u128 - 1)) {
+            self.scan((first, &[]), last, visit)
+        } else {
+            self.lookup(hashes, visit)
+        }
+    }
+
+    fn lookup(&self, hashes: &[KeyHash], visit: VisitEntry<'_>) -> Result<(), Error> {
+        let visit = &mut self.only_chosen(visit);
+        self.view.lookup(self.at, hashes, visit)?;
+        self.cancel.check()
+    }
+
     fn scan(
         &self,
         from: (KeyHash, &[u8]),
         last: KeyHash,
-        visit: &mut dyn FnMut(Entry<'_>) -> ControlFlow<()>,
+        visit: VisitEntry<'_>,
     ) -> Result<(), Error> {
-        let mut visited = 0u64;
-        self.view.scan(self.at, from, last, &mut |entry| {
-            visited += 1;
-            if visited.is_multiple_of(ENTRIES_PER_CHECK) && self.cancel.is_cancelled() {
-                return Break(());
-            }
-            visit(entry)
-        })?;
+        let visit = &mut self.only_chosen(visit);
+        self.view.scan(self.at, from, last, visit)?;
         self.cancel.check()
     }
 
-    /// Visits at least the entries that have one of `hashes`, in the cheaper way.
-    fn entries(
-        &self,
-        hashes: impl Iterator<Item = KeyHash>,
-        visit: &mut dyn FnMut(Entry<'_>) -> ControlFlow<()>,
-    ) -> Result<(), Error> {
-        let mut hashes: Vec<KeyHash> = hashes.collect();
-        hashes.dedup();
-        let (Some(&first), Some(&last)) = (hashes.first(), hashes.last()) else {
-            return Ok(());
-        };
-        let between = (u128::from(self.kept().digest().rows) * u128::from(last.0 - first.0)) >> 32;
-        if between < ENTRIES_PER_LOOKUP * (hashes.len() as u128 - 1) {
-            self.scan((first, &[]), last, visit)
-        } else {
-            self.view.lookup(self.at, &hashes, visit)
-        }
-    }
-
-    /// The first row with each element, or `None` if the wanted keys exceed `limit`.
-    ///
-    /// `recent` are all the rows of a part that spans the elements, if they are at hand.
-    pub(super) fn name(
-        &self,
-        sought: &[Sought],
-        limit: usize,
-        recent: Option<Page>,
-    ) -> Result<Option<Named>, Error> {
-        let limit = limit.min(FULL_LEN);
-        let mut keys: Vec<Option<Vec<u8>>> = vec![None; sought.len()];
-        let (mut digest, mut key_check) = (Digest::default(), KeyCheck::default());
-        let (mut next, mut len, mut longest) = (0, 0, 0);
-        let mut visit = |row: PageRow<'_>| {
-            while sought.get(next).is_some_and(|s| s.hash() < row.hash) {
-                next += 1;
-            }
-            let mut same_hash = sought[next..].iter().take_while(|s| s.hash() == row.hash);
-            let at = same_hash
-                .position(|s| s.element == row.element())
-                .map(|at| next + at);
-            let Some(at) = at.filter(|&at| keys[at].is_none()) else {
-                return Continue(());
-            };
-            digest += row.fingerprint.into();
-            longest = longest.max(row.key.len());
-            keys[at] = Some(if sought[at].wants_key {
-                len += row.key.len();
-                row.key.to_vec()
+    /// It also stops once the exchange is cancelled.
+    fn only_chosen(&self, visit: VisitEntry<'_>) -> impl FnMut(Entry<'_>) -> ControlFlow<()> {
+        let takes_all = self.selection.keys.is_all();
+        let mut visited = 0u64;
+        move |entry| {
+            visited += 1;
+            if visited.is_multiple_of(ENTRIES_PER_CHECK) && self.cancel.is_cancelled() {
+                Break(())
+            } else if takes_all || self.selection.contains(entry.key) {
+                visit(entry)
             } else {
-                key_check.add(row.key);
-                Vec::new()
-            });
-            if len > limit { Break(()) } else { Continue(()) }
-        };
-        match recent {
-            Some(page) => page.visit(visit)?,
-            None => self.entries(sought.iter().map(|s| s.hash()), &mut |entry| {
-                row_of(entry).map_or(Continue(()), &mut visit)
-            })?,
+                Continue(())
+            }
         }
-        check_key_len(longest)?;
-        Ok((len <= limit).then(|| Named {
-            digest,
-            key_check: key_check.finish(),
-            keys: (keys.into_iter().zip(sought))
-                .filter_map(|(key, sought)| sought.wants_key.then_some(key))
-                .collect(),
-        }))
-    }
-
-    /// The next rows, and at least one if there is any.
-    pub(super) fn page(
-        &self,
-        from: (KeyHash, &[u8]),
-        last: KeyHash,
-        limit: usize,
-    ) -> Result<Page, Error> {
-        let limit = limit.clamp(1, FULL_LEN);
-        let (mut page, mut previous, mut longest) = (Page::default(), KeyHash(0), 0);
-        if from.0 > last {
-            return Ok(page);
-        }
-        self.scan(from, last, &mut |entry| {
-            let Some(row) = row_of(entry) else {
-                return Continue(());
-            };
-            longest = longest.max(entry.key.len());
-            if page.len() >= limit || longest > MAX_KEY_LEN {
-                page.more = true;
-                return Break(());
-            }
-
-            page.push(previous, row);
-            previous = row.hash;
-            Continue(())
-        })?;
-        check_key_len(longest)?;
-        Ok(page)
-    }
-
-    /// The entry of each row. The rows ascend.
-    pub(super) fn standings(&self, rows: &[RowRef]) -> Result<Vec<Option<Standing>>, Error> {
-        let mut standings = vec![None; rows.len()];
-        let place = |at: usize| rows.get(at).map(|row| (row.hash, &row.key[..]));
-        let mut next = 0;
-        self.entries(rows.iter().map(|row| row.hash), &mut |entry| {
-            while place(next).is_some_and(|place| place < (entry.hash, entry.key)) {
-                next += 1;
-            }
-            if place(next) == Some((entry.hash, entry.key)) {
-                standings[next] = Some(Standing {
-                    fingerprint: entry.fingerprint,
-                    version: entry.version,
-                });
-            }
-            Continue(())
-        })?;
-        Ok(standings)
-    }
-
-    /// A row's value, if the row is still what its entry says, and how many bytes were read for it.
-    pub(super) fn fetch(
-        &self,
-        key: &[u8],
-        standing: Option<Standing>,
-    ) -> Result<(Fetched, usize), Error> {
-        let value = self.view.value(self.at, key)?;
-        let read = value.as_ref().map_or(0, |value| value.bytes.len());
-        let fetched =
-            if value.as_ref().map(|v| v.fingerprint) != standing.and_then(|s| s.fingerprint) {
-                Fetched::Changed
-            } else if read > MAX_VALUE_LEN {
-                Fetched::TooLarge
-            } else {
-                Fetched::Row {
-                    value: value.map(|value| value.bytes),
-                    version: standing.map(|standing| standing.version),
-                }
-            };
-        Ok((fetched, read))
-    }
-
-    pub(super) fn repair(&self, rows: &[RowRepair]) -> Result<Vec<Outcome>, Error> {
-        self.view.repair(self.at, rows)
     }
 }
 
@@ -222,15 +223,4 @@ fn row_of(entry: Entry<'_>) -> Option<PageRow<'_>> {
         key: entry.key,
         fingerprint: entry.fingerprint?,
     })
-}
-
-fn check_key_len(len: usize) -> Result<(), Error> {
-    if len > MAX_KEY_LEN {
-        return Err(Error::TooLarge {
-            what: "a key",
-            len,
-            limit: MAX_KEY_LEN,
-        });
-    }
-    Ok(())
 }

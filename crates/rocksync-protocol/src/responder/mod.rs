@@ -1,6 +1,8 @@
 //! The side of an exchange that answers.
 
+mod chosen;
 mod ledger;
+mod lookups;
 mod recent;
 mod session;
 mod sketches;
@@ -9,12 +11,14 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crate::parallel::{MAX_THREADS, try_map};
-use crate::wire::{self, Answer, FULL_LEN, Query, broken};
-use crate::{Cancel, Error, Store};
+use crate::wire::{self, Answer, Encoded, FULL_LEN, Query, broken};
+use crate::{Cancel, Error, Selection, Status, Store};
 use session::Session;
 
 /// A response takes no further answer after this long, so that a slow one is not taken for silence.
 const SLOW_RESPONSE: Duration = Duration::from_secs(2);
+
+const MAX_STATUS_LEN: usize = 32;
 
 /// What a peer may do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -32,13 +36,14 @@ pub enum Access {
 pub struct Responder<S = Arc<dyn Store>> {
     store: S,
     access: Access,
+    bounds: Selection,
     cancel: Cancel,
     state: State,
 }
 
 enum State {
     New,
-    Open(Session),
+    Open(Box<Session>),
     Failed,
 }
 
@@ -46,7 +51,8 @@ impl Responder {
     /// Whether `request` asks only for the status. That takes no view, so a transport can answer
     /// it when it has no room for another exchange.
     pub fn asks_for_status(request: &[u8]) -> bool {
-        wire::frame(&[wire::encode(&Query::Status)]).is_ok_and(|status| status == request)
+        let is_status = |(_, queries): (_, Vec<Query>)| matches!(queries[..], [Query::Status]);
+        request.len() <= MAX_STATUS_LEN && wire::decode(request).is_ok_and(is_status)
     }
 }
 
@@ -56,9 +62,18 @@ impl<S: Store> Responder<S> {
         Self {
             store,
             access,
+            bounds: Selection::default(),
             cancel: Cancel::default(),
             state: State::New,
         }
+    }
+
+    /// Shows and repairs only the keys and families of `bounds`, whatever the peer asks. The part
+    /// of each value that is compared stays the peer's choice.
+    #[must_use]
+    pub fn bounds(mut self, bounds: Selection) -> Self {
+        self.bounds = bounds;
+        self
     }
 
     /// Stops scanning, and waiting for a view, when `cancel` says so: as when the peer has left.
@@ -73,21 +88,21 @@ impl<S: Store> Responder<S> {
     /// An error ends the exchange and releases the view. Send the peer [`Error::to_response`], or
     /// a status code chosen by [`Error::kind`].
     pub fn respond(&mut self, request: &[u8]) -> Result<Vec<u8>, Error> {
-        let response = wire::decode(request).and_then(|queries| self.answer(queries));
+        let response = wire::decode(request)
+            .and_then(|(protocol, queries)| wire::frame(protocol, self.answer(queries)?.iter()));
         if response.is_err() {
             self.state = State::Failed;
         }
         response
     }
 
-    fn answer(&mut self, queries: Vec<Query>) -> Result<Vec<u8>, Error> {
+    fn answer(&mut self, queries: Vec<Query>) -> Result<Vec<Encoded>, Error> {
         let _span = tracing::debug_span!("respond", queries = queries.len()).entered();
         self.cancel.check()?;
-        let answers = match <[Query; 1]>::try_from(queries) {
-            Ok([query]) => vec![wire::encode(&self.answer_alone(query)?)],
-            Err(queries) => self.answer_together(&queries)?,
-        };
-        wire::frame(&answers)
+        match <[Query; 1]>::try_from(queries) {
+            Ok([query]) => Ok(vec![Encoded::new(&self.answer_alone(query)?)]),
+            Err(queries) => self.answer_together(&queries),
+        }
     }
 
     /// Whatever changes the session or the store comes alone, so a bad request changes nothing.
@@ -95,15 +110,16 @@ impl<S: Store> Responder<S> {
         let store = &self.store;
         match (&mut self.state, query) {
             (State::Failed, _) => Err(broken("a request follows an error")),
-            (_, Query::Status) => store.status().map(Answer::Status),
+            (_, Query::Status) => Ok(Answer::Status(status_within(store.status()?, &self.bounds))),
+            (_, Query::Unknown) => Ok(Answer::Unknown),
             (State::New, Query::Open(mut request)) => {
                 if request.for_repair && self.access == Access::ReadOnly {
                     let remedy = "serve it as writable, or repair in the other direction";
                     return Err(Error::ReadOnly(remedy.to_owned()));
                 }
                 request.cancel = self.cancel.clone();
-                let (session, opened) = Session::open(store, request)?;
-                self.state = State::Open(session);
+                let (session, opened) = Session::open(store, request, &self.bounds)?;
+                self.state = State::Open(Box::new(session));
                 Ok(Answer::Open(opened))
             }
             (State::New, _) => Err(not_open()),
@@ -119,12 +135,12 @@ impl<S: Store> Responder<S> {
     }
 
     /// Answers the first queries, and at least one. The peer asks the rest again.
-    fn answer_together(&self, queries: &[Query]) -> Result<Vec<Vec<u8>>, Error> {
+    fn answer_together(&self, queries: &[Query]) -> Result<Vec<Encoded>, Error> {
         let State::Open(session) = &self.state else {
             return Err(not_open());
         };
         let registry = self.store.registry();
-        let read = |query| session.read(registry, query).map(|a| wire::encode(&a));
+        let read = |query| session.read(registry, query).map(|a| Encoded::new(&a));
         let started = Instant::now();
         let (mut answers, mut len) = (Vec::new(), 0);
         for chunk in queries.chunks(MAX_THREADS) {
@@ -141,6 +157,20 @@ impl<S: Store> Responder<S> {
         }
         Ok(answers)
     }
+}
+
+/// A store's counts and digests are of all its rows, so they would tell of those out of bounds.
+fn status_within(mut status: Status, bounds: &Selection) -> Status {
+    (status.families).retain(|family| !bounds.excludes(&family.name));
+    if !bounds.keys.is_all() {
+        (status.families.iter_mut()).for_each(|family| family.digest = Default::default());
+        status.rows_scanned = 0;
+        status.warnings.push(format!(
+            "it serves only {}, so its row counts and digests show as zero; export a family for its own",
+            bounds.keys
+        ));
+    }
+    status
 }
 
 fn not_open() -> Error {

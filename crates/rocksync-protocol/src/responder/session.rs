@@ -5,13 +5,13 @@ use std::sync::Arc;
 
 use rocksync_sketch::Registry;
 
+use super::chosen::{Choice, Chosen, HeldRows, MAX_HELD_BYTES};
 use super::ledger::Ledger;
 use super::recent::Recent;
 use crate::wire::{
-    Answer, FULL_LEN, FamilySummary, Fetched, Opened, Query, Repair, RowRef, Shape, Standing,
-    broken,
+    Answer, FULL_LEN, FamilySummary, Fetched, Opened, Query, Repair, RowRef, Shape, broken,
 };
-use crate::{Error, FamilyView, Outcome, Store, View, ViewRequest};
+use crate::{Error, Outcome, Selection, Store, View, ViewRequest};
 
 /// Whatever the peer allows, a stamp over a day ahead would spoil this replica's clock.
 const MAX_STAMP_LEAD_MICROS: u64 = 24 * 3600 * 1_000_000;
@@ -19,6 +19,8 @@ const MAX_STAMP_LEAD_MICROS: u64 = 24 * 3600 * 1_000_000;
 pub(super) struct Session {
     request: ViewRequest,
     view: Arc<dyn View>,
+    /// The families that the peer was told of: where the view has each, and its chosen rows.
+    shown: Vec<(usize, Option<Chosen>)>,
     /// The view of the families created since.
     created: Option<Arc<dyn View>>,
     second_look: Option<Arc<dyn View>>,
@@ -26,38 +28,67 @@ pub(super) struct Session {
 }
 
 impl Session {
-    pub(super) fn open(store: &dyn Store, request: ViewRequest) -> Result<(Self, Opened), Error> {
+    /// Takes the view that a peer asks for, within the replica's `bounds`.
+    pub(super) fn open(
+        store: &dyn Store,
+        asked: ViewRequest,
+        bounds: &Selection,
+    ) -> Result<(Self, Opened), Error> {
+        let request = ViewRequest {
+            selection: asked.selection.clone().within(bounds)?,
+            ..asked.clone()
+        };
         let view = store.view(&request)?;
-        let asked: HashSet<&String> = request.families.iter().collect();
-        let known = if view.families().len() < asked.len() {
-            let families = store.status()?.families;
-            families.into_iter().map(|family| family.name).collect()
-        } else {
-            Vec::new()
-        };
-        let opened = Opened {
-            hash_key_id: view.hash_key_id().to_le_bytes(),
-            taken_at: view.taken_at(),
-            families: view.families().iter().map(summary).collect(),
-            left_out: view.left_out().to_vec(),
-            known,
-        };
         let session = Self {
+            shown: choose(&*view, &request)?,
             request,
             view,
             created: None,
             second_look: None,
             recent: Recent::default(),
         };
+        let rule = session.request.selection.rule();
+        let summary = |family| Ok::<_, Error>(summary(&session.ledger(family)?, &rule));
+        let families = (0..session.shown.len())
+            .map(summary)
+            .collect::<Result<Vec<_>, _>>()?;
+
+        let mut known = Vec::new();
+        if families.len() < HashSet::<&String>::from_iter(&asked.families).len() {
+            known.extend(
+                store
+                    .status()?
+                    .families
+                    .into_iter()
+                    .map(|family| family.name),
+            );
+            known.retain(|name| !bounds.excludes(name));
+        }
+        // A peer must not take a hidden family for empty.
+        let hidden = bounds
+            .excluded_families
+            .iter()
+            .filter(|name| asked.wants(name));
+        let not_covered = (session.view.left_out().iter())
+            .filter(|name| !session.request.selection.excludes(name));
+        let opened = Opened {
+            hash_key_id: session.view.hash_key_id().to_le_bytes(),
+            taken_at: session.view.taken_at(),
+            left_out: not_covered.chain(hidden).cloned().collect(),
+            families,
+            known,
+            rule,
+        };
         Ok((session, opened))
     }
 
     fn ledger(&self, family: usize) -> Result<Ledger<'_>, Error> {
-        let cancel = &self.request.cancel;
-        cancel.check()?;
-        let ledger = match family.checked_sub(self.view.families().len()) {
-            None => Ledger::new(&*self.view, family, cancel),
-            Some(at) => (self.created.as_deref()).and_then(|view| Ledger::new(view, at, cancel)),
+        let request = &self.request;
+        request.cancel.check()?;
+        let ledger = match self.shown.get(family) {
+            Some((at, chosen)) => Ledger::new(&*self.view, *at, request, chosen.as_ref()),
+            None => (self.created.as_deref())
+                .and_then(|view| Ledger::new(view, family - self.shown.len(), request, None)),
         };
         ledger.ok_or_else(|| broken("a query names a family that is not in the view"))
     }
@@ -103,25 +134,30 @@ impl Session {
                 Answer::ElementDigest(self.ledger(*family)?.kept().element_digest())
             }
             Query::Recheck(rows) => Answer::Recheck(self.recheck(rows)?),
-            Query::Versions(rows) => Answer::Versions(self.standings(rows)?),
+            Query::Versions(rows) => Answer::Versions(self.by_family(rows, Ledger::versions)?),
             Query::Values { limit, rows } => Answer::Values(self.values(rows, *limit)?),
+            Query::Unknown => Answer::Unknown,
             Query::Status | Query::Open(_) | Query::Look | Query::Create(_) | Query::Repair(_) => {
                 return Err(broken("a query is repeated, or should have come alone"));
             }
         })
     }
 
-    fn standings(&self, rows: &[RowRef]) -> Result<Vec<Option<Standing>>, Error> {
-        let mut standings = Vec::with_capacity(rows.len());
+    fn by_family<'a, T>(
+        &'a self,
+        rows: &[RowRef],
+        read: fn(&Ledger<'a>, &[RowRef]) -> Result<Vec<T>, Error>,
+    ) -> Result<Vec<T>, Error> {
+        let mut items = Vec::with_capacity(rows.len());
         for run in runs(rows) {
-            standings.extend(self.ledger(run[0].family)?.standings(run)?);
+            items.extend(read(&self.ledger(run[0].family)?, run)?);
         }
-        Ok(standings)
+        Ok(items)
     }
 
     fn values(&self, rows: &[RowRef], limit: usize) -> Result<Vec<Fetched>, Error> {
         let (mut values, mut len) = (Vec::new(), 0);
-        for (row, standing) in rows.iter().zip(self.standings(rows)?) {
+        for (row, standing) in rows.iter().zip(self.by_family(rows, Ledger::standings)?) {
             let (fetched, read) = self.ledger(row.family)?.fetch(&row.key, standing)?;
             len += read;
             values.push(fetched);
@@ -137,9 +173,9 @@ impl Session {
             return Err(broken("a third look is asked for"));
         }
         self.second_look = Some(store.view(&ViewRequest {
-            families: self.request.families.clone(),
-            cancel: self.request.cancel.clone(),
-            ..ViewRequest::default()
+            for_repair: false,
+            held: None,
+            ..self.request.clone()
         })?);
         Ok(())
     }
@@ -151,8 +187,8 @@ impl Session {
         for run in runs(rows) {
             let before = self.ledger(run[0].family)?;
             let at =
-                (second.families().iter()).position(|family| family.name == before.family_name());
-            let after = match at.and_then(|at| Ledger::new(second, at, &self.request.cancel)) {
+                (second.families().iter()).position(|family| family.name == before.family.name);
+            let after = match at.and_then(|at| Ledger::new(second, at, &self.request, None)) {
                 Some(after) => after.standings(run)?,
                 None => vec![None; run.len()],
             };
@@ -169,6 +205,12 @@ impl Session {
 
     pub(super) fn create(&mut self, store: &dyn Store, names: Vec<String>) -> Result<(), Error> {
         self.check_writable()?;
+        if let Some(name) = names
+            .iter()
+            .find(|name| self.request.selection.excludes(name))
+        {
+            return Err(Error::LeftOut(name.clone()));
+        }
         let exists = |name: &String| {
             self.view.left_out().contains(name)
                 || self.view.families().iter().any(|f| f.name == *name)
@@ -183,8 +225,8 @@ impl Session {
         let request = ViewRequest {
             families: names,
             for_repair: true,
-            held: None,
             cancel: self.request.cancel.clone(),
+            ..ViewRequest::default()
         };
         let view = store.view(&request)?;
         if !(view.families().iter().map(|family| &family.name)).eq(&request.families) {
@@ -207,7 +249,7 @@ impl Session {
         let latest = (self.view.taken_at().0).saturating_add(MAX_STAMP_LEAD_MICROS);
         let mut seen = HashSet::with_capacity(repairs.len());
         for Repair { family, row } in &repairs {
-            self.ledger(*family)?;
+            self.ledger(*family)?.check_chosen(&row.key)?;
             if !seen.insert((family, &row.key)) {
                 return Err(broken("a row is repaired twice"));
             }
@@ -221,7 +263,8 @@ impl Session {
             repairs.into_iter().map(|r| (r.family, r.row)).unzip();
         let (mut outcomes, mut done) = (Vec::with_capacity(rows.len()), 0);
         for run in families.chunk_by(usize::eq) {
-            outcomes.extend(self.ledger(run[0])?.repair(&rows[done..done + run.len()])?);
+            let Ledger { view, at, .. } = self.ledger(run[0])?;
+            outcomes.extend(view.repair(at, &rows[done..done + run.len()])?);
             done += run.len();
         }
         Ok(outcomes)
@@ -241,16 +284,47 @@ fn runs(rows: &[RowRef]) -> impl Iterator<Item = &[RowRef]> {
     rows.chunk_by(|a, b| a.family == b.family && (a.hash, &a.key) < (b.hash, &b.key))
 }
 
-fn summary(family: &FamilyView) -> FamilySummary {
+/// The families of a view that are not excluded, each with the sum of its chosen rows if it needs one.
+fn choose(view: &dyn View, request: &ViewRequest) -> Result<Vec<(usize, Option<Chosen>)>, Error> {
+    let selection = &request.selection;
+    let mut shown = Vec::new();
+    let mut room = MAX_HELD_BYTES;
+    for (at, family) in view.families().iter().enumerate() {
+        if selection.excludes(&family.name) {
+            continue;
+        }
+        let choice = Choice {
+            view,
+            family: at,
+            selection,
+            cancel: &request.cancel,
+            room,
+        };
+        let is_kept = family.is_selected || selection.takes_whole_families();
+        let chosen = (!is_kept).then(|| choice.sum(&family.sketch)).transpose()?;
+        let held = chosen.as_ref().and_then(|chosen| chosen.rows.as_ref());
+        room -= held.map_or(0, HeldRows::bytes);
+        shown.push((at, chosen));
+    }
+    Ok(shown)
+}
+
+/// The selection's `rule` is among the family's, so that a peer of version 1 and a sketch file
+/// refuse to compare some rows with all.
+fn summary(ledger: &Ledger<'_>, rule: &str) -> FamilySummary {
+    let (family, sketch) = (ledger.family, ledger.kept());
+    let rules = [&family.rules, rule]
+        .into_iter()
+        .filter(|rule| !rule.is_empty());
     FamilySummary {
         name: family.name.clone(),
-        digest: family.sketch.digest(),
+        digest: sketch.digest(),
         kept: Shape {
-            scheme: family.sketch.scheme().name().to_owned(),
-            params: family.sketch.params(),
+            scheme: sketch.scheme().name().to_owned(),
+            params: sketch.params(),
         },
-        shard_bits: family.sketch.shard_bits(),
-        rules: family.rules.clone(),
+        shard_bits: sketch.shard_bits(),
+        rules: Vec::from_iter(rules).join(", "),
         versioning: family.versioning,
         horizon: family.horizon,
     }

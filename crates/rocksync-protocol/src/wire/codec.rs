@@ -12,6 +12,19 @@ const MAX_ITEMS: usize = 1 << 20;
 pub(crate) trait Wire: Sized {
     fn put(&self, out: &mut Vec<u8>);
     fn get(reader: &mut Reader<'_>) -> Result<Self, Error>;
+
+    fn to_wire(&self) -> Vec<u8> {
+        let mut out = Vec::new();
+        self.put(&mut out);
+        out
+    }
+}
+
+/// An enum, whose form begins with a tag byte.
+pub(crate) trait Tagged: Wire {
+    fn knows(tag: u8) -> bool;
+    fn get_tagged(tag: u8, reader: &mut Reader<'_>) -> Result<Self, Error>;
+    fn no_such(tag: u8) -> Error;
 }
 
 /// The rest of a message.
@@ -47,6 +60,18 @@ impl<'a> Reader<'a> {
     pub(super) fn bytes(&mut self) -> Result<&'a [u8], Error> {
         let len: usize = self.get()?;
         self.rest.split_off(..len).ok_or_else(cut_short)
+    }
+
+    /// Reads from inside a byte string, and goes on after it however much was read.
+    pub(super) fn nested<T>(
+        &mut self,
+        read: impl FnOnce(&mut Self) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        let inside = self.bytes()?;
+        let after = std::mem::replace(&mut self.rest, inside);
+        let value = read(self);
+        self.rest = after;
+        value
     }
 
     pub(super) fn list<T>(
@@ -190,13 +215,20 @@ impl<T: Wire> Wire for Option<T> {
 /// A struct is its fields, in the order given.
 macro_rules! record {
     ($type:ident { $($field:ident),* }) => {
+        record! { @ $type { $($field),* } }
+    };
+    // The rest are numbered fields, which version 2 adds.
+    ($type:ident { $($field:ident,)* .. }) => {
+        record! { @ $type { $($field),* } ..Self::default() }
+    };
+    (@ $type:ident { $($field:ident),* } $($rest:tt)*) => {
         impl Wire for $type {
             fn put(&self, out: &mut Vec<u8>) {
                 $(self.$field.put(out);)*
             }
 
             fn get(reader: &mut Reader<'_>) -> Result<Self, Error> {
-                Ok(Self { $($field: reader.get()?),* })
+                Ok(Self { $($field: reader.get()?,)* $($rest)* })
             }
         }
     };
@@ -225,13 +257,28 @@ macro_rules! choice {
             }
 
             fn get(reader: &mut Reader<'_>) -> Result<Self, Error> {
-                match reader.byte()? {
+                Self::get_tagged(reader.byte()?, reader)
+            }
+        }
+
+        impl Tagged for $type {
+            fn knows(tag: u8) -> bool {
+                [$($tag),*].contains(&tag)
+            }
+
+            fn no_such(tag: u8) -> Error {
+                Error::Protocol(format!("{tag} is no {}", stringify!($type)))
+            }
+
+            #[allow(unused_variables, reason = "some enums have no fields")]
+            fn get_tagged(tag: u8, reader: &mut Reader<'_>) -> Result<Self, Error> {
+                match tag {
                     $($tag => {
                         $(let $only = reader.get()?;)?
                         $($(let $field = reader.get()?;)*)?
                         Ok(Self::$variant $(($only))? $({ $($field),* })?)
                     })*
-                    tag => Err(Error::Protocol(format!("{tag} is no {}", stringify!($type)))),
+                    tag => Err(Self::no_such(tag)),
                 }
             }
         }

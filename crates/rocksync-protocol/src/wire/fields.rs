@@ -2,7 +2,10 @@
 
 use rocksync_sketch::{Digest, ElementDigest, Fingerprint, KeyHash, Params, Precision};
 
-use super::codec::{Reader, Wire, choice, record};
+use super::broken;
+use super::codec::{Reader, Tagged, Wire, choice, record};
+use crate::model::key_set::KeySet;
+use crate::model::selection::{Ignored, check_keys, check_range_count};
 use crate::{
     Error, ErrorKind, FamilyStatus, Outcome, Readiness, RowRepair, Stamp, Status, Version,
     Versioning, ViewRequest,
@@ -65,6 +68,22 @@ impl Wire for ViewRequest {
     }
 }
 
+impl Wire for KeySet {
+    fn put(&self, out: &mut Vec<u8>) {
+        self.edges().put(out);
+    }
+
+    fn get(reader: &mut Reader<'_>) -> Result<Self, Error> {
+        let len: usize = reader.get()?;
+        check_range_count(len.div_ceil(2))?;
+        let edges = (0..len).map(|_| reader.get()).collect::<Result<_, _>>()?;
+        let keys = Self::from_edges(edges).ok_or_else(|| broken("key ranges are out of order"))?;
+        check_keys(&keys)?;
+        Ok(keys)
+    }
+}
+
+record! { Ignored { head, tail } }
 record! { Digest { rows, sum } }
 record! { RowRepair { key, value, version } }
 record! { Status { families, lag, queue_bytes, rows_scanned, warnings } }

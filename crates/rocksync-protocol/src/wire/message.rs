@@ -1,8 +1,11 @@
 //! What one side can ask of another, and the answers.
 
+use std::sync::Arc;
+
 use rocksync_sketch::{Digest, ElementDigest, Fingerprint, KeyHash, Params, Precision};
 
-use super::codec::{Reader, Wire, choice, record};
+use super::codec::{Reader, Tagged, Wire, choice, record};
+use super::frame::{Fields, Item};
 use super::{Page, Parts, SoughtList};
 use crate::{
     Error, ErrorKind, Outcome, RowRepair, Stamp, Status, Version, Versioning, ViewRequest,
@@ -57,6 +60,8 @@ pub(crate) enum Query {
     /// Creates families, which take the next positions.
     Create(Vec<String>),
     Repair(Vec<Repair>),
+    /// One of a later build.
+    Unknown,
 }
 
 choice! { Query {
@@ -74,7 +79,46 @@ choice! { Query {
     12 => Values { limit, rows },
     13 => Create(names),
     14 => Repair(repairs),
+    255 => Unknown,
 } }
+
+/// The numbered fields of [`Query::Open`].
+const KEYS: u64 = 1;
+const EXCLUDED_FAMILIES: u64 = 2;
+const IGNORED_BYTES: u64 = 3;
+
+impl Item for Query {
+    const UNKNOWN: Self = Self::Unknown;
+
+    fn put_fields(&self, fields: &mut Fields) {
+        let Self::Open(ViewRequest { selection, .. }) = self else {
+            return;
+        };
+        if !selection.keys.is_all() {
+            fields.put(KEYS, &*selection.keys);
+        }
+        if !selection.excluded_families.is_empty() {
+            let names = Vec::from_iter(selection.excluded_families.iter().cloned());
+            fields.put(EXCLUDED_FAMILIES, &names);
+        }
+        if selection.trims_values() {
+            fields.put(IGNORED_BYTES, &selection.ignored);
+        }
+    }
+
+    fn get_field(&mut self, number: u64, reader: &mut Reader<'_>) -> Result<bool, Error> {
+        let Self::Open(ViewRequest { selection, .. }) = self else {
+            return Ok(false);
+        };
+        match number {
+            KEYS => selection.keys = Arc::new(reader.get()?),
+            EXCLUDED_FAMILIES => (selection.excluded_families).extend(reader.get::<Vec<String>>()?),
+            IGNORED_BYTES => selection.ignored = reader.get()?,
+            _ => return Ok(false),
+        }
+        Ok(true)
+    }
+}
 
 /// Each answers the query that has its name and tag.
 #[derive(Debug)]
@@ -97,6 +141,8 @@ pub(crate) enum Answer {
     Values(Vec<Fetched>),
     Create,
     Repair(Vec<Outcome>),
+    /// The query was one of a later build. The exchange goes on.
+    Unknown,
 }
 
 choice! { Answer {
@@ -115,7 +161,31 @@ choice! { Answer {
     12 => Values(values),
     13 => Create,
     14 => Repair(outcomes),
+    255 => Unknown,
 } }
+
+/// The numbered fields of [`Answer::Open`].
+const RULE: u64 = 2;
+
+impl Item for Answer {
+    const UNKNOWN: Self = Self::Unknown;
+
+    fn put_fields(&self, fields: &mut Fields) {
+        if let Self::Open(opened) = self
+            && !opened.rule.is_empty()
+        {
+            fields.put(RULE, &opened.rule);
+        }
+    }
+
+    fn get_field(&mut self, number: u64, reader: &mut Reader<'_>) -> Result<bool, Error> {
+        match (self, number) {
+            (Self::Open(opened), RULE) => opened.rule = reader.get()?,
+            _ => return Ok(false),
+        }
+        Ok(true)
+    }
+}
 
 #[derive(Debug)]
 pub(crate) struct Failure {
@@ -125,7 +195,7 @@ pub(crate) struct Failure {
 
 record! { Failure { kind, message } }
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(crate) struct Opened {
     pub(crate) hash_key_id: [u8; 8],
     pub(crate) taken_at: Stamp,
@@ -133,9 +203,11 @@ pub(crate) struct Opened {
     pub(crate) left_out: Vec<String>,
     /// Every covered family, if one that was asked for is not among them.
     pub(crate) known: Vec<String>,
+    /// Names the rows that the view shows of each family. It is empty for all of them.
+    pub(crate) rule: String,
 }
 
-record! { Opened { hash_key_id, taken_at, families, left_out, known } }
+record! { Opened { hash_key_id, taken_at, families, left_out, known, .. } }
 
 #[derive(Clone, Debug)]
 pub(crate) struct FamilySummary {

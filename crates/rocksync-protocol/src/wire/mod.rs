@@ -2,17 +2,21 @@
 
 mod codec;
 mod fields;
+mod frame;
+mod key_check;
+pub(crate) mod link;
 mod message;
 mod packed;
 
 pub(crate) use codec::{MAX_LIST_LEN, Wire};
+pub(crate) use frame::{Encoded, Protocol, decode, frame};
+pub(crate) use key_check::KeyCheck;
 pub(crate) use message::{
     Answer, FamilySummary, Fetched, Named, Opened, Query, Repair, RowRef, Shape, Standing,
 };
 pub(crate) use packed::{Page, PageRow, Parts, Sought, SoughtList};
 
-use crate::{Error, MAX_MESSAGE_LEN, PROTOCOL_VERSION};
-use codec::Reader;
+use crate::Error;
 
 /// The most queries in a request.
 pub(crate) const MAX_QUERIES: usize = 1024;
@@ -20,57 +24,6 @@ pub(crate) const MAX_QUERIES: usize = 1024;
 pub(crate) const MAX_SKETCH_BYTES: usize = 32 << 20;
 /// A response takes no further answer, and an answer no further row, once it is this long.
 pub(crate) const FULL_LEN: usize = 4 << 20;
-
-/// The bytes of one query or answer.
-pub(crate) fn encode(item: &impl Wire) -> Vec<u8> {
-    let mut out = Vec::new();
-    item.put(&mut out);
-    out
-}
-
-/// The message that holds these encoded queries or answers.
-pub(crate) fn frame(items: &[Vec<u8>]) -> Result<Vec<u8>, Error> {
-    let mut out = vec![PROTOCOL_VERSION];
-    items.len().put(&mut out);
-    let len = items.iter().map(Vec::len).sum();
-    check_len(out.len() + len)?;
-    out.reserve_exact(len);
-    items.iter().for_each(|item| out.extend_from_slice(item));
-    Ok(out)
-}
-
-/// Reads a whole request or response.
-pub(crate) fn decode<T: Wire>(message: &[u8]) -> Result<Vec<T>, Error> {
-    check_len(message.len())?;
-    let mut reader = Reader::new(message);
-    let version = reader.byte()?;
-    if version != PROTOCOL_VERSION {
-        return Err(Error::Mismatch {
-            setting: "protocol version".to_owned(),
-            left: PROTOCOL_VERSION.to_string(),
-            right: version.to_string(),
-        });
-    }
-    let items: Vec<T> = reader.get()?;
-    if !reader.is_empty() {
-        return Err(broken("bytes follow the end of a message"));
-    }
-    if !(1..=MAX_QUERIES).contains(&items.len()) {
-        return Err(broken("a message is empty, or has too many items"));
-    }
-    Ok(items)
-}
-
-fn check_len(len: usize) -> Result<(), Error> {
-    if len > MAX_MESSAGE_LEN {
-        return Err(Error::TooLarge {
-            what: "a message",
-            len,
-            limit: MAX_MESSAGE_LEN,
-        });
-    }
-    Ok(())
-}
 
 /// The error for a peer that did `what`.
 pub(crate) fn broken(what: &str) -> Error {
@@ -85,7 +38,8 @@ impl Error {
             kind: self.kind(),
             message: self.to_string(),
         };
-        let mut out = vec![PROTOCOL_VERSION];
+        // A peer of either version reads a failure in version 1.
+        let mut out = vec![Protocol::V1 as u8];
         vec![Answer::Failed(failure)].put(&mut out);
         out
     }

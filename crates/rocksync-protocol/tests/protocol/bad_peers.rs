@@ -21,15 +21,6 @@ fn opened<'a>(store: &'a MemoryStore, request: &[u8]) -> Responder<&'a MemorySto
     responder
 }
 
-fn varint(mut number: u64) -> Vec<u8> {
-    let mut bytes = Vec::new();
-    while number >= 0x80 {
-        bytes.push(number as u8 | 0x80);
-        number >>= 7;
-    }
-    [bytes, vec![number as u8]].concat()
-}
-
 #[test]
 fn a_bad_request_is_refused_whole_and_ends_the_exchange() {
     let put = [&[1, 1, 14, 1], &PUT[..]].concat();
@@ -172,7 +163,8 @@ fn a_peer_that_claims_countless_rows_and_shows_none_is_cut_short() {
         }
         Ok(response)
     });
-    let error = exchanged(&store(), &liar, &DiffOptions::default()).unwrap_err();
+    let options = DiffOptions::default().protocol_version(1);
+    let error = exchanged(&store(), &liar, &options).unwrap_err();
     assert!(error.to_string().contains("do not add up"), "{error}");
 }
 

@@ -300,16 +300,16 @@ fn settings_that_must_match_are_named_in_the_first_round_trip() {
     assert_eq!(calls.load(Ordering::Relaxed), 1);
 
     let newer_client = relayed(&store(), |_, request, peer| {
-        Ok(peer(&[&[2], &request[1..]].concat()))
+        Ok(peer(&[&[3], &request[1..]].concat()))
     });
-    let newer_server = relayed(&store(), |_, _, _| Ok(vec![2, 0xff]));
+    let newer_server = relayed(&store(), |_, _, _| Ok(vec![3, 0xff]));
     for error in [
         status(&newer_client).unwrap_err(),
         status(&newer_server).unwrap_err(),
     ] {
         assert_eq!(error.kind(), ErrorKind::Mismatch);
         assert!(
-            error.to_string().contains("protocol version (1 and 2)"),
+            error.to_string().contains("protocol version (2 and 3)"),
             "{error}"
         );
     }

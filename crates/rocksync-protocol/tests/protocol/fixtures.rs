@@ -5,7 +5,8 @@ use std::ops::Range;
 
 use rocksync_protocol::{
     Access, Connection, DiffOptions, DiffReport, DifferenceKind, Error, MemoryConfig, MemoryStore,
-    Replica, Responder, RowReport, Store, SyncOptions, SyncReport, diff, sync,
+    PeerVersion, Replica, Responder, RowReport, Selection, Store, SyncOptions, SyncReport, diff,
+    sync,
 };
 
 pub(crate) const FAMILY: &str = "users";
@@ -127,6 +128,8 @@ impl<F> Relay for F where
 pub(crate) struct Remote<S, R> {
     store: S,
     pub(crate) access: Access,
+    pub(crate) bounds: Selection,
+    version: PeerVersion,
     relay: R,
 }
 
@@ -138,6 +141,8 @@ where
     Remote {
         store: store.clone(),
         access: Access::Writable,
+        bounds: Selection::default(),
+        version: PeerVersion::default(),
         relay,
     }
 }
@@ -155,10 +160,14 @@ struct Line<'a, S, R> {
 impl<S: Store, R: Relay> Replica for Remote<S, R> {
     fn connect(&self) -> Result<Box<dyn Connection + '_>, Error> {
         Ok(Box::new(Line {
-            responder: Responder::new(&self.store, self.access),
+            responder: Responder::new(&self.store, self.access).bounds(self.bounds.clone()),
             relay: &self.relay,
             calls: 0,
         }))
+    }
+
+    fn peer_version(&self) -> Option<&PeerVersion> {
+        Some(&self.version)
     }
 }
 
@@ -173,6 +182,7 @@ impl<S: Store, R: Relay> Connection for Line<'_, S, R> {
 
 /// The tags of some queries, from docs/protocol.md.
 pub(crate) mod tag {
+    pub(crate) const OPEN: u8 = 2;
     pub(crate) const LOOK: u8 = 9;
     pub(crate) const REPAIR: u8 = 14;
 
@@ -180,4 +190,13 @@ pub(crate) mod tag {
     pub(crate) fn of(request: &[u8]) -> u8 {
         request[2]
     }
+}
+
+pub(crate) fn varint(mut number: u64) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    while number >= 0x80 {
+        bytes.push(number as u8 | 0x80);
+        number >>= 7;
+    }
+    [bytes, vec![number as u8]].concat()
 }

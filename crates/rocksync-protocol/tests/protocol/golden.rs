@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use rocksync_protocol::{
-    DiffOptions, ExportOptions, MemoryStore, Policy, Replica, RowHasher, SketchFile, Stamp, Store,
-    SyncOptions, ViewRequest, diff_file, export, status,
+    DiffOptions, ExportOptions, MemoryStore, Policy, Replica, RowHasher, Selection, SketchFile,
+    Stamp, Store, SyncOptions, ViewRequest, diff_file, export, status,
 };
 use rocksync_sketch::{Params, Registry, ShardedSketch};
 
@@ -70,14 +70,36 @@ fn a_row_hashes_alike_on_every_build_and_platform() {
     assert_golden("hashes.txt", &text);
 }
 
-#[test]
-fn every_query_and_answer_keeps_its_bytes() {
+/// Two replicas that differ in each way.
+fn drifted() -> (MemoryStore, MemoryStore) {
     let (left, right) = (replica(), replica());
     left.put(FAMILY, key(0), "changed").unwrap();
     left.delete(FAMILY, key(1)).unwrap();
     left.put("audit", "a", "1").unwrap();
     right.put(FAMILY, "ada", "1815").unwrap();
     right.put("zones", "z", "2").unwrap();
+    (left, right)
+}
+
+/// The file holds a conversation with the release of version 1, and is never rewritten.
+#[test]
+fn every_request_of_version_1_gets_the_response_that_it_always_got() {
+    let (_, store) = drifted();
+    let replica = remote(&store);
+    let mut connection = replica.connect().unwrap();
+    let lines = include_str!("../golden/messages.txt").lines();
+    let messages = Vec::from_iter(lines.map(|line| hex::decode(&line[2..]).unwrap()));
+    for [request, response] in messages.as_chunks().0 {
+        if tag::of(request) == tag::OPEN {
+            connection = replica.connect().unwrap();
+        }
+        assert_eq!(connection.call(request.clone()).unwrap(), *response);
+    }
+}
+
+#[test]
+fn every_query_and_answer_keeps_its_bytes() {
+    let (left, right) = drifted();
     let log = Mutex::new((String::new(), BTreeSet::new()));
     let recorded = relayed(&right, |_, request, peer| {
         let response = peer(&request);
@@ -101,17 +123,22 @@ fn every_query_and_answer_keeps_its_bytes() {
         &DiffOptions::default().families(["zones"]),
     )
     .unwrap();
+    let chosen = (Selection::builder().prefix("a").start_key("ab"))
+        .exclude_family("audit")
+        .ignore_value_tail(2);
+    let chosen = DiffOptions::default().select(chosen.build().unwrap());
+    exchanged(&left, &recorded, &chosen).unwrap();
     let confirmed = DiffOptions::default().confirm_after(Duration::ZERO);
     let options = SyncOptions::new(Policy::LastWriterWins).create_families(true);
     synced(&left, &recorded, &options.diff(confirmed)).unwrap();
     // No exchange this small asks for digests: these are of both halves of family 0.
     let mut connection = recorded.connect().unwrap();
-    connection.call(vec![1, 1, 2, 0, 0, 0]).unwrap();
-    connection.call(vec![1, 1, 4, 0, 1, 2, 0, 1]).unwrap();
+    connection.call(vec![2, 1, 2, 3, 0, 0, 0]).unwrap();
+    connection.call(vec![2, 1, 4, 5, 0, 1, 2, 0, 1]).unwrap();
 
     let (text, tags) = &*log.lock();
     assert_eq!(Vec::from_iter(tags.iter().copied()), Vec::from_iter(0..=14));
-    assert_golden("messages.txt", text);
+    assert_golden("messages-2.txt", text);
 }
 
 #[test]

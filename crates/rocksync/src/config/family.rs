@@ -204,14 +204,14 @@ impl FamilyConfig {
         key: &[u8],
         value: &[u8],
     ) -> Option<Fingerprint> {
-        self.keeps(key, value).then(|| {
-            hasher.fingerprint(
-                key,
-                self.value_part
-                    .as_ref()
-                    .map_or(value, |(_, part)| part(value)),
-            )
-        })
+        Some(hasher.fingerprint(key, self.counted(key, value)?))
+    }
+
+    /// The part of a row's value that is compared, unless the filter leaves the row out.
+    #[inline]
+    pub(crate) fn counted<'a>(&self, key: &[u8], value: &'a [u8]) -> Option<&'a [u8]> {
+        let part = || (self.value_part.as_ref()).map_or(value, |(_, part)| part(value));
+        self.keeps(key, value).then(part)
     }
 
     #[inline]

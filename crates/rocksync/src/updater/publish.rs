@@ -19,7 +19,7 @@ const HOLD_PATIENCE: Duration = Duration::from_millis(200);
 const HOLD_SLICE_BYTES: u64 = 1 << 20;
 
 pub(super) fn asks_for(request: &ViewRequest, name: &str) -> bool {
-    request.families.is_empty() || request.families.iter().any(|family| family == name)
+    request.wants(name)
 }
 
 impl Keeper {
@@ -67,6 +67,7 @@ impl Keeper {
                         reference: family.reference.clone(),
                         ledger: record.ledger,
                         config: family.config.clone(),
+                        order: family.traits.order,
                     });
                 }
                 _ => left_out.push(name.clone()),

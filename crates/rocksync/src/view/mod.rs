@@ -5,9 +5,12 @@ pub(crate) mod verify;
 
 use std::ops::ControlFlow;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
-use rocksync_protocol::{Entry, Error, FamilyView, Outcome, RowHasher, RowRepair, Stamp, Value};
-use rocksync_sketch::KeyHash;
+use rocksync_protocol::{
+    Entry, Error, FamilyView, Outcome, RowHasher, RowRepair, Selection, Stamp, Value,
+};
+use rocksync_sketch::{HashedRow, KeyHash};
 
 use crate::FamilyConfig;
 use crate::error::Trouble;
@@ -15,8 +18,12 @@ use crate::lease::Lease;
 use crate::ledger::LedgerSnapshot;
 use crate::ledger::keys::Space;
 use crate::rocks::database::{FamilyRef, Snapshot};
+use crate::rocks::options::Order;
 use crate::shared::Shared;
 use crate::updater::{Command, RepairJob, Request};
+
+/// A scan lets go of the database after this many rows, so that closing it does not wait.
+const ROWS_PER_READ: u64 = 16_384;
 
 /// The ledger and the database, at the same cut.
 pub(crate) struct Pins {
@@ -29,6 +36,7 @@ pub(crate) struct ViewedFamily {
     pub(crate) reference: FamilyRef,
     pub(crate) ledger: u32,
     pub(crate) config: FamilyConfig,
+    pub(crate) order: Order,
 }
 
 #[derive(Clone)]
@@ -149,6 +157,65 @@ impl rocksync_protocol::View for View {
                 })?;
             Ok(found)
         })
+    }
+
+    fn scan_rows(
+        &self,
+        family: usize,
+        range: Option<(&[u8], Option<&[u8]>)>,
+        visit: &mut dyn FnMut(&[u8], &[u8]) -> ControlFlow<()>,
+    ) -> Result<bool, Error> {
+        if range.is_some() && self.read(family, |_, family| Ok(family.order != Order::Bytewise))? {
+            return Ok(false);
+        }
+        let mut from = range.map(|(start, _)| start.to_vec());
+        let end = range.and_then(|(_, end)| end);
+        loop {
+            let mut next = None;
+            let mut scanned = 0u64;
+            let is_late = self.read(family, |pins, family| {
+                let rows = pins.snapshot.rows();
+                // An iterator keeps the state that it began with, so only its start can be late.
+                let mut is_late = None;
+                rows.scan(&family.reference, from.as_deref(), &mut |key, value| {
+                    let is_late = *is_late.get_or_insert_with(|| rows.has_moved());
+                    if is_late || end.is_some_and(|end| key >= end) {
+                        return ControlFlow::Break(());
+                    }
+                    if scanned == ROWS_PER_READ && !rows.has_moved() {
+                        next = Some(key.to_vec());
+                        return ControlFlow::Break(());
+                    }
+                    scanned += 1;
+                    visit(key, value)
+                })?;
+                Ok(is_late.unwrap_or_else(|| rows.has_moved()))
+            })?;
+            self.shared.rows_scanned.fetch_add(scanned, Relaxed);
+            if is_late {
+                let cause = "the followed database moved on before its rows were read; try again";
+                return Err(Error::NotReady(cause.into()));
+            }
+            if next.is_none() {
+                return Ok(true);
+            }
+            from = next;
+        }
+    }
+
+    fn hash_row(
+        &self,
+        family: usize,
+        key: &[u8],
+        value: &[u8],
+        selection: &Selection,
+    ) -> Result<Option<HashedRow>, Error> {
+        let counted =
+            (self.viewed.get(family)).and_then(|family| family.config.counted(key, value));
+        Ok(counted.map(|value| HashedRow {
+            hash: self.hasher.key_hash(key),
+            fingerprint: self.hasher.fingerprint(key, selection.compared(value)),
+        }))
     }
 
     fn repair(&self, family: usize, repairs: &[RowRepair]) -> Result<Vec<Outcome>, Error> {

@@ -119,6 +119,11 @@ pub(crate) trait Reader: Send + Sync {
         None
     }
 
+    /// Whether a new read would show later writes, as once a secondary instance has caught up.
+    fn has_moved(&self) -> bool {
+        false
+    }
+
     /// Makes sure that later writes do not show, for a reader that would put that off.
     fn settle(&self) -> Result<(), Trouble> {
         Ok(())

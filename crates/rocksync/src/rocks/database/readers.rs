@@ -38,6 +38,10 @@ impl<E: Engine> Reader for Pinned<'_, E> {
         self.sequence
     }
 
+    fn has_moved(&self) -> bool {
+        self.snapshot.is_none() && self.rocks.sequence() > Some(self.sequence)
+    }
+
     fn snapshot_options(&self) -> Option<ReadOptions> {
         let mut options = read_options();
         options.set_snapshot(self.snapshot.as_ref()?);

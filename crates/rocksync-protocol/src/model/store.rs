@@ -1,9 +1,9 @@
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
-use rocksync_sketch::{Fingerprint, KeyHash, Registry, ShardedSketch};
+use rocksync_sketch::{Fingerprint, HashedRow, KeyHash, Registry, ShardedSketch};
 
-use crate::{Cancel, Error, Stamp, Status, Version, Versioning};
+use crate::{Cancel, Error, Selection, Stamp, Status, Version, Versioning};
 
 /// Rows with a ledger and sketches: what stands behind a replica.
 pub trait Store: Send + Sync {
@@ -35,9 +35,20 @@ pub struct ViewRequest {
     pub for_repair: bool,
     /// Asks for the view held under this name instead of a new one.
     pub held: Option<String>,
+    /// The rows that will be compared. A store may ignore it, or answer for it from what it keeps:
+    /// see [`FamilyView::is_selected`].
+    pub selection: Selection,
     /// Says when the caller has left. A store that waits for a view should then give up with
     /// [`Error::Cancelled`]. It is not sent to a peer, and not compared.
     pub cancel: Cancel,
+}
+
+impl ViewRequest {
+    /// Whether this family is asked for and not excluded. A view need not wait for any other.
+    pub fn wants(&self, family: &str) -> bool {
+        let is_named = self.families.iter().any(|name| name == family);
+        (is_named || self.families.is_empty()) && !self.selection.excludes(family)
+    }
 }
 
 impl PartialEq for ViewRequest {
@@ -45,6 +56,7 @@ impl PartialEq for ViewRequest {
         self.families == other.families
             && self.for_repair == other.for_repair
             && self.held == other.held
+            && self.selection == other.selection
     }
 }
 
@@ -91,6 +103,41 @@ pub trait View: Send + Sync {
     /// Applies each repair whose row has not been written since this view was taken, and says
     /// what became of each. The keys are distinct.
     fn repair(&self, family: usize, repairs: &[RowRepair]) -> Result<Vec<Outcome>, Error>;
+
+    /// Visits keys and values as the view has them, in any order: those from a first key up to but
+    /// not including a second, bytewise, or all if `range` is `None`. It gives `false`, with nothing
+    /// visited, if it cannot, as for a range of a family in another order. A store that can no
+    /// longer read the view's state gives [`Error::NotReady`], and its ledger is read instead.
+    ///
+    /// Without this and [`View::hash_row`], a key range costs a scan of the ledger, and no part of
+    /// a value can be ignored.
+    #[allow(
+        clippy::type_complexity,
+        reason = "an alias would be one more public name"
+    )]
+    fn scan_rows(
+        &self,
+        family: usize,
+        range: Option<(&[u8], Option<&[u8]>)>,
+        visit: &mut dyn FnMut(&[u8], &[u8]) -> ControlFlow<()>,
+    ) -> Result<bool, Error> {
+        let _ = (family, range, visit);
+        Ok(false)
+    }
+
+    /// Hashes a row as its ledger would, but with only the [`Selection::compared`] part of what
+    /// counts of its value. `None` if the family's rules leave the row out. It is called inside
+    /// [`View::scan_rows`].
+    fn hash_row(
+        &self,
+        family: usize,
+        key: &[u8],
+        value: &[u8],
+        selection: &Selection,
+    ) -> Result<Option<HashedRow>, Error> {
+        let _ = (family, key, value, selection);
+        Err(Error::cannot_trim())
+    }
 }
 
 /// A family in a view.
@@ -107,6 +154,10 @@ pub struct FamilyView {
     pub versioning: Versioning,
     /// Tombstones up to this stamp may have expired or been lost. `None` if none has.
     pub horizon: Option<Stamp>,
+    /// Whether `sketch` is that of just the rows in [`ViewRequest::selection`], as when the store
+    /// sums the sketches of partitions. If not, the responder sums those rows itself. Either way the
+    /// ledger may show other rows, and the responder passes over them.
+    pub is_selected: bool,
 }
 
 impl FamilyView {
@@ -118,6 +169,7 @@ impl FamilyView {
             rules: String::new(),
             versioning: Versioning::None,
             horizon: None,
+            is_selected: false,
         }
     }
 }

@@ -114,6 +114,18 @@ pub enum Error {
     /// The exchange outlasted its time limit.
     #[error("the exchange took over {0:?}; run it again to continue, or raise the time limit")]
     TimedOut(std::time::Duration),
+    /// A [`Selection`](crate::Selection) cannot be used.
+    #[error("bad choice of rows: {0}")]
+    Selection(String),
+    /// A row or a range is outside those that a replica shows, or that the exchange opened.
+    #[error("out of bounds: only {0} can be read or repaired here; choose rows among those")]
+    OutOfBounds(String),
+    /// Rows were chosen, and a peer can only compare whole families.
+    #[error(
+        "the peer speaks protocol version 1, which cannot choose key ranges or ignore part of a \
+         value; upgrade rocksync there"
+    )]
+    OldPeer,
     /// One replica of a [`compare`](crate::compare()) failed.
     #[error("the replica at position {position}: {cause}")]
     AtReplica {
@@ -164,6 +176,12 @@ pub enum ErrorKind {
 }
 
 impl Error {
+    pub(crate) fn cannot_trim() -> Self {
+        let problem = "this store cannot read its rows to ignore part of each value; compare whole \
+            values, or implement View::scan_rows and View::hash_row";
+        Self::Selection(problem.to_owned())
+    }
+
     /// Its class.
     pub fn kind(&self) -> ErrorKind {
         use rocksync_sketch::Error as Sketch;
@@ -175,11 +193,16 @@ impl Error {
             | Self::UnknownView(_)
             | Self::LeftOut(_)
             | Self::Sketch(Sketch::UnknownScheme { .. }) => ErrorKind::NotFound,
-            Self::Mismatch { .. } | Self::Sketch(Sketch::Mismatch { .. }) => ErrorKind::Mismatch,
-            Self::Protocol(_) | Self::FileAmbiguous | Self::Sketch(_) => ErrorKind::Invalid,
+            Self::Mismatch { .. } | Self::OldPeer | Self::Sketch(Sketch::Mismatch { .. }) => {
+                ErrorKind::Mismatch
+            }
+            Self::Protocol(_) | Self::Selection(_) | Self::FileAmbiguous | Self::Sketch(_) => {
+                ErrorKind::Invalid
+            }
             Self::TooLarge { .. } | Self::FileTooSmall => ErrorKind::TooLarge,
             Self::MassDelete { .. }
             | Self::MissingFamily(_)
+            | Self::OutOfBounds(_)
             | Self::NoVersions(_)
             | Self::TombstonesExpired { .. } => ErrorKind::Refused,
             Self::Unreachable(_) => ErrorKind::Unreachable,

@@ -1,17 +1,24 @@
 //! Runs exchanges over blocking connections.
 
+mod counters;
+mod fallback;
+
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use rocksync_sketch::{Registry, Side};
 
-use crate::counters::Counters;
-use crate::link::{Link, next_answer};
-use crate::wire::Query;
+use counters::Counters;
+pub use counters::register_metrics;
+pub use fallback::PeerVersion;
+pub(crate) use fallback::connect;
+
+use crate::wire::link::{Link, next_answer};
+use crate::wire::{Protocol, Query};
 use crate::{
-    Cancel, Connection, DiffOptions, DiffReport, Difference, Error, Exchange, Replica, RowReport,
-    Status, Step, SyncOptions, SyncReport,
+    Cancel, Connection, DiffOptions, DiffReport, Difference, Error, Exchange, PROTOCOL_VERSION,
+    Replica, RowReport, Status, Step, SyncOptions, SyncReport,
 };
 
 /// A wait looks this often at whether it is cancelled.
@@ -34,6 +41,7 @@ pub fn diff(
     let _span = tracing::info_span!("diff").entered();
     let mut options = options.clone();
     options.registry = Some(registry(options.registry, &[left, right]));
+    options.protocol_version.get_or_insert(PROTOCOL_VERSION);
     let exchange = Exchange::diff(options.clone());
     let counters = Counters::of(&[right, left]);
     let report = options.within_limits(|cancel| {
@@ -57,6 +65,7 @@ pub fn sync(
     let _span = tracing::info_span!("sync", ?policy, dry_run).entered();
     let mut options = options.clone();
     options.diff.registry = Some(registry(options.diff.registry, &[from, to]));
+    (options.diff.protocol_version).get_or_insert(PROTOCOL_VERSION);
     let exchange = Exchange::sync(options.clone());
     let counters = Counters::of(&[from, to]);
     let mut on_row = |row: RowReport| {
@@ -71,7 +80,8 @@ pub fn sync(
 
 /// How a replica is doing. It does not wait for readiness.
 pub fn status(replica: &dyn Replica) -> Result<Status, Error> {
-    let mut answers = Link::default().ask(&mut *replica.connect()?, vec![Query::Status])?;
+    // Every peer knows version 1, and a busy one answers it.
+    let mut answers = Link::new(Protocol::V1).ask(&mut *replica.connect()?, vec![Query::Status])?;
     next_answer!(answers, Status)
 }
 
@@ -93,8 +103,8 @@ fn drive(
     let mut exchange = exchange.local(local);
     let is_writing = Arc::new(AtomicBool::new(false));
     let sides_cancel = sparing_writes(cancel.clone(), is_writing.clone());
-    let mut left = left.connect_until(&sides_cancel)?;
-    let mut right = right.connect_until(&sides_cancel)?;
+    let mut left = connect(left, &sides_cancel)?;
+    let mut right = connect(right, &sides_cancel)?;
     let mut counted_bytes = 0;
     // However fast the link proves, a repair's batches grow only as earlier ones are written.
     let mut earned_len = left.batch_len().min(right.batch_len());

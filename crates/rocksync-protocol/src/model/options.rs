@@ -5,7 +5,8 @@ use std::time::{Duration, Instant};
 
 use rocksync_sketch::Registry;
 
-use crate::{Cancel, Error, ErrorKind, Policy, Progress, RowReport};
+use crate::wire::Protocol;
+use crate::{Cancel, Error, ErrorKind, Policy, Progress, RowReport, Selection, ViewRequest};
 
 #[derive(Clone)]
 pub(crate) struct OnProgress(pub(crate) Arc<dyn Fn(&Progress) + Send + Sync>);
@@ -32,6 +33,8 @@ impl fmt::Debug for BeforeWrite {
 #[must_use]
 pub struct DiffOptions {
     pub(crate) families: Vec<String>,
+    pub(crate) selection: Selection,
+    pub(crate) protocol_version: Option<u8>,
     pub(crate) scheme: Option<String>,
     pub(crate) held: Option<String>,
     pub(crate) confirm_after: Option<Duration>,
@@ -45,6 +48,21 @@ impl DiffOptions {
     /// Compares only these families. None means all.
     pub fn families(mut self, names: impl IntoIterator<Item = impl Into<String>>) -> Self {
         self.families = names.into_iter().map(Into::into).collect();
+        self
+    }
+
+    /// Compares only these rows. No other is listed, sent, written or deleted, and the guards of a
+    /// repair count only these.
+    pub fn select(mut self, selection: Selection) -> Self {
+        self.selection = selection;
+        self
+    }
+
+    /// Begins in this version of the protocol, 1 or 2. By default [`diff`](crate::diff),
+    /// [`sync`](crate::sync) and [`compare`](crate::compare()) try 2 and fall back to 1. An
+    /// [`Exchange`](crate::Exchange) cannot connect again, so it speaks 1 unless rows are chosen.
+    pub fn protocol_version(mut self, version: u8) -> Self {
+        self.protocol_version = Some(version);
         self
     }
 
@@ -89,6 +107,28 @@ impl DiffOptions {
     pub fn on_progress(mut self, on_progress: impl Fn(&Progress) + Send + Sync + 'static) -> Self {
         self.on_progress = Some(OnProgress(Arc::new(on_progress)));
         self
+    }
+
+    pub(crate) fn protocol(&self) -> Result<Protocol, Error> {
+        (self.protocol_version).map_or(Ok(Protocol::least_for(&self.selection)), Protocol::new)
+    }
+
+    pub(crate) fn view_request(&self) -> Result<ViewRequest, Error> {
+        if let Some(name) = self
+            .families
+            .iter()
+            .find(|name| self.selection.excludes(name))
+        {
+            return Err(Error::Selection(format!(
+                "family {name:?} is both named and excluded, which covers nothing of it; leave one out"
+            )));
+        }
+        Ok(ViewRequest {
+            families: self.families.clone(),
+            selection: self.selection.clone(),
+            held: self.held.clone(),
+            ..ViewRequest::default()
+        })
     }
 
     /// Fails once the exchange that began at `started` is cancelled or out of time.
@@ -223,6 +263,7 @@ impl SyncOptions {
 #[must_use]
 pub struct ExportOptions {
     pub(crate) capacity: Option<u64>,
+    pub(crate) selection: Selection,
     pub(crate) scheme: Option<String>,
     pub(crate) unsharded: bool,
     pub(crate) held: Option<String>,
@@ -234,6 +275,12 @@ impl ExportOptions {
     /// Stops when `cancel` says so.
     pub fn cancel(mut self, cancel: Cancel) -> Self {
         self.cancel = cancel;
+        self
+    }
+
+    /// Sketches only these rows. The file names them, and is compared only under the same selection.
+    pub fn select(mut self, selection: Selection) -> Self {
+        self.selection = selection;
         self
     }
 

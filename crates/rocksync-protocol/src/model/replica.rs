@@ -3,7 +3,7 @@ use std::sync::Arc;
 use rocksync_sketch::Registry;
 
 use crate::wire::FULL_LEN;
-use crate::{Access, Cancel, Error, Responder, Status, Store, View, ViewRequest};
+use crate::{Access, Cancel, Error, PeerVersion, Responder, Status, Store, View, ViewRequest};
 
 /// One side of an exchange, in this process or behind a transport.
 ///
@@ -23,6 +23,12 @@ pub trait Replica: Send + Sync {
     /// The store, if it is in this process. An exchange asks a local side freely to spare the
     /// other, and knows the schemes that it has registered.
     fn local(&self) -> Option<&dyn Store> {
+        None
+    }
+
+    /// Where to remember that the peer speaks only protocol version 1. With none, each exchange
+    /// with such a peer takes a connection and a round trip more.
+    fn peer_version(&self) -> Option<&PeerVersion> {
         None
     }
 }

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use crate::wire::{self, Answer, MAX_QUERIES, Query, broken, printable};
+use crate::wire::{self, Answer, Encoded, MAX_QUERIES, Protocol, Query, broken, printable};
 use crate::{Connection, Error};
 
 /// A request takes no further query once it is this long.
@@ -11,10 +11,10 @@ const FULL_REQUEST: usize = 2 << 20;
 const MAX_HELD: usize = 64 << 20;
 
 /// The traffic with one side. It takes as many messages as the queries and answers need.
-#[derive(Default)]
 pub(crate) struct Link {
+    protocol: Protocol,
     /// Encoded queries that have no answer yet.
-    unanswered: Vec<Vec<u8>>,
+    unanswered: Vec<Encoded>,
     /// How many of them the request under way holds.
     sent: usize,
     answers: Answers,
@@ -26,8 +26,21 @@ pub(crate) struct Link {
 }
 
 impl Link {
+    pub(crate) fn new(protocol: Protocol) -> Self {
+        Self {
+            protocol,
+            unanswered: Vec::new(),
+            sent: 0,
+            answers: Answers::default(),
+            held: 0,
+            bytes: 0,
+            sketch_bytes: 0,
+            round_trips: 0,
+        }
+    }
+
     pub(crate) fn queue(&mut self, queries: Vec<Query>) {
-        (self.unanswered).extend(queries.into_iter().map(|query| wire::encode(&query)));
+        (self.unanswered).extend(queries.iter().map(Encoded::new));
     }
 
     /// The next request, or `None` once every query has its answer.
@@ -46,16 +59,23 @@ impl Link {
         if self.sent == 0 {
             return Ok(None);
         }
-        let request = wire::frame(&self.unanswered[..self.sent])?;
+        let queries = self.unanswered[..self.sent].iter();
+        if self.protocol == Protocol::V1 && !queries.clone().all(Encoded::fits_v1) {
+            return Err(Error::OldPeer);
+        }
+        let request = wire::frame(self.protocol, queries)?;
         self.bytes += request.len() as u64;
         self.round_trips += 1;
         Ok(Some(request))
     }
 
     pub(crate) fn receive(&mut self, response: &[u8]) -> Result<(), Error> {
-        let answers: Vec<Answer> = wire::decode(response)?;
+        let (protocol, answers) = wire::decode::<Answer>(response)?;
         if answers.len() > std::mem::take(&mut self.sent) {
             return Err(broken("an answer has no query"));
+        }
+        if protocol == Protocol::V1 {
+            self.protocol = protocol;
         }
         self.bytes += response.len() as u64;
         self.held += response.len();
@@ -70,9 +90,10 @@ impl Link {
                         message: printable(&failure.message),
                     });
                 }
-                _ if query.first() != Some(&answer.tag()) => {
+                _ if query.tag() != answer.tag() => {
                     return Err(broken("an answer does not fit its query"));
                 }
+                _ if protocol == Protocol::V1 && !query.fits_v1() => return Err(Error::OldPeer),
                 Answer::Sketches(bytes) | Answer::Tally(bytes) => {
                     self.sketch_bytes += bytes.len() as u64;
                 }

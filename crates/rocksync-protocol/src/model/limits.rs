@@ -1,5 +1,8 @@
-/// The version of the messages that this build speaks.
-pub const PROTOCOL_VERSION: u8 = 1;
+/// The newest version of the messages. This build speaks version 1 too.
+pub const PROTOCOL_VERSION: u8 = 2;
+
+/// The most separate key ranges in a [`Selection`](crate::Selection). Ranges that touch count as one.
+pub const MAX_RANGES: usize = 16_384;
 
 /// The longest request or response. A transport should refuse more before it buffers it.
 ///
