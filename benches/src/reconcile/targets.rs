@@ -22,8 +22,14 @@ pub(super) fn print(cases: &[Case], kept_capacity: u64) {
     check("bytes when equal", 127.0, &|case| {
         (rows(case) == 0).then(|| bytes(case))
     });
-    check("round trips up to 30,000 rows", 8.0, &|case| {
-        (rows(case) <= 30_000).then(|| trips(case))
+    for (most, limit) in [(10, 2.0), (100, 3.0), (30_000, 4.0)] {
+        check(&format!("round trips up to {most} rows"), limit, &|case| {
+            (rows(case) <= most).then(|| trips(case))
+        });
+    }
+    check("bytes a row up to 30000, beyond 1.5 KiB", 40.0, &|case| {
+        let within = (1..=30_000).contains(&rows(case));
+        within.then(|| (bytes(case) - 1536.0) / rows(case) as f64)
     });
     check(
         "sketch bytes an element, from 1,000 to the kept capacity",

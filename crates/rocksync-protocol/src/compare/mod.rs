@@ -65,7 +65,7 @@ fn compare_until(
     let request = options.view_request()?;
     let protocol = Protocol::new(options.protocol_version.unwrap_or(PROTOCOL_VERSION))?;
     let mut peers = Peers::connect(replicas, protocol, cancel)?;
-    let open = |replica| (replica, vec![Query::Open(request.clone())]);
+    let open = |replica| (replica, vec![Query::Open(request.clone().into())]);
     let opened = peers.ask((0..replicas.len()).map(open), |_, mut answers| {
         next_answer!(answers, Open)
     })?;

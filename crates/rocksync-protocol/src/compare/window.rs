@@ -14,9 +14,7 @@ use super::{CompareReport, listing};
 use crate::exchange::{BATCH_ROWS, check_adds_up};
 use crate::parallel::try_map;
 use crate::wire::link::{next_answer, of_len};
-use crate::wire::{
-    FULL_LEN, MAX_LIST_LEN, Parts, Query, RowRef, Shape, Sought, SoughtList, broken,
-};
+use crate::wire::{FULL_LEN, MAX_LIST_LEN, Parts, Query, RowRef, Seeking, Shape, broken};
 use crate::{Error, MAX_KEY_LEN};
 
 const SPLIT_LEVELS: u32 = 4;
@@ -153,11 +151,13 @@ impl<'a> Window<'a> {
         elements: Vec<BTreeSet<Element>>,
     ) -> Result<Option<Keys>, Error> {
         let queries = self.family.queries(|member, family| {
-            let sought = elements[member].iter().copied().map(Sought::with_key);
-            (!elements[member].is_empty()).then(|| Query::Name {
-                family,
-                limit: FULL_LEN,
-                elements: SoughtList(sought.collect()),
+            (!elements[member].is_empty()).then(|| {
+                Query::Name(Seeking {
+                    family,
+                    limit: FULL_LEN,
+                    elements: elements[member].iter().copied().collect(),
+                    key_check: None,
+                })
             })
         });
         let mut keys = Keys::new();

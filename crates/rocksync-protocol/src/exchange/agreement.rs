@@ -8,7 +8,7 @@ use rocksync_sketch::{Digest, Side};
 
 use super::{Pair, SIDES};
 use crate::model::selection::show_rule;
-use crate::wire::{FamilySummary, Opened, broken, printable};
+use crate::wire::{FamilySummary, MAX_OFFERS, Offer, Opened, broken, printable};
 use crate::{Error, Stamp, Versioning, ViewRequest};
 
 /// One family, as the two sides have it.
@@ -18,6 +18,7 @@ pub(crate) struct Pairing {
     pub(crate) number: usize,
     /// Its position in a side's view, and its summary. A side that lacks it has no rows.
     sides: Pair<Option<(usize, FamilySummary)>>,
+    pub(super) offers: Pair<Option<Offer>>,
 }
 
 impl Pairing {
@@ -85,6 +86,11 @@ impl Agreement {
             families.push(Arc::new(Pairing {
                 name: name.as_str().into(),
                 number,
+                offers: Pair::from_fn(|side| {
+                    let (position, _) = sides[side].as_ref()?;
+                    let mut offers = opened[side].offers.iter().take(MAX_OFFERS);
+                    offers.find(|offer| offer.family == *position).cloned()
+                }),
                 sides,
             }));
         }

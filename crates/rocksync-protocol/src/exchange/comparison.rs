@@ -3,26 +3,27 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use rocksync_sketch::{Precision, Side};
+use rocksync_sketch::Side;
 
+use super::estimate::{Estimate, Estimated};
 use super::route::{Route, Schemes};
 use super::search::Search;
 use super::{
     Agreement, Flow, Found, Pair, Pairing, Queries, Replies, SIDES, ask_about, other, take_batch,
 };
-use crate::wire::Query;
 use crate::wire::link::{next_answer, of_len};
+use crate::wire::{MAX_QUERIES, Protocol, Query};
 use crate::{DiffOptions, DiffReport, Error};
 
-/// The most families estimated in one round.
-const TALLIES_PER_ROUND: usize = 1024;
+/// The most families estimated in one round. Each takes two queries.
+const TALLIES_PER_ROUND: usize = MAX_QUERIES / 2;
 
 pub(crate) struct Comparison {
     near: Side,
     schemes: Schemes,
     confirm_after: Option<Duration>,
-    /// Families whose difference is still to be estimated, and how closely.
-    unsized_families: Vec<(Arc<Pairing>, Precision)>,
+    /// Families whose difference is still to be estimated.
+    estimates: Vec<Estimate>,
     routes: Vec<(Arc<Pairing>, Route)>,
     search: Option<Search>,
     /// Rows that the search has found, and that are not yet passed on.
@@ -35,7 +36,7 @@ pub(crate) struct Comparison {
 /// What the next answers are for.
 enum State {
     Idle,
-    Tallies(Vec<(Arc<Pairing>, Precision)>),
+    Tallies(Vec<Estimate>),
     Waiting,
     Windows,
     Recheck(Vec<Found>),
@@ -46,25 +47,29 @@ impl Comparison {
         agreement: &Agreement,
         options: &DiffOptions,
         near: Side,
+        far_protocol: Protocol,
     ) -> Result<Self, Error> {
         let registry = options.registry.clone().unwrap_or_default();
         let forced = options.scheme.as_ref().map(|name| registry.get(name));
-        let (mut routes, mut unsized_families) = (Vec::new(), Vec::new());
+        let schemes = Schemes {
+            forced: forced.transpose()?,
+            registry,
+            far_decodes: far_protocol != Protocol::V1,
+        };
+        let mut routes = Vec::new();
+        let mut estimates = Vec::new();
         for family in agreement.families.iter().filter(|family| family.differs()) {
             match Route::without_estimate(family, other(near)) {
                 Some(route) => routes.push((Arc::clone(family), route)),
-                None => unsized_families.push((Arc::clone(family), Precision::Coarse)),
+                None => estimates.push(Estimate::new(Arc::clone(family), &schemes)?),
             }
         }
-        let differs = !routes.is_empty() || !unsized_families.is_empty();
+        let differs = !routes.is_empty() || !estimates.is_empty();
         Ok(Self {
             near,
-            schemes: Schemes {
-                forced: forced.transpose()?,
-                registry,
-            },
+            schemes,
             confirm_after: options.confirm_after.filter(|_| differs),
-            unsized_families,
+            estimates,
             routes,
             search: None,
             found: Vec::new().into_iter(),
@@ -97,7 +102,7 @@ impl Comparison {
     pub(crate) fn advance(&mut self, replies: &mut Replies) -> Result<Flow<Vec<Found>>, Error> {
         match std::mem::replace(&mut self.state, State::Idle) {
             State::Idle => {}
-            State::Tallies(families) => self.choose_routes(families, replies)?,
+            State::Tallies(estimates) => self.choose_routes(estimates, replies)?,
             State::Waiting => return Ok(Flow::Ask(Pair::from_fn(|_| vec![Query::Look]))),
             State::Windows => {
                 if let Some(search) = &mut self.search {
@@ -110,7 +115,7 @@ impl Comparison {
                 return Ok(self.pass_on(confirmed));
             }
         }
-        if !self.unsized_families.is_empty() {
+        if !self.estimates.is_empty() {
             return Ok(Flow::Ask(self.ask_tallies()));
         }
         let Some(search) = &mut self.search else {
@@ -136,42 +141,24 @@ impl Comparison {
     }
 
     fn ask_tallies(&mut self) -> Queries {
-        let rest = self
-            .unsized_families
-            .len()
-            .saturating_sub(TALLIES_PER_ROUND);
-        let families = self.unsized_families.split_off(rest);
-        let queries = Pair::from_fn(|side| {
-            let tally = |(family, precision): &(Arc<Pairing>, Precision)| {
-                Some(Query::Tally {
-                    family: family.position(side)?,
-                    precision: *precision,
-                })
-            };
-            families.iter().filter_map(tally).collect()
-        });
-        self.state = State::Tallies(families);
+        let rest = self.estimates.len().saturating_sub(TALLIES_PER_ROUND);
+        let estimates = self.estimates.split_off(rest);
+        let queries = Pair::from_fn(|side| estimates.iter().flat_map(|e| e.ask(side)).collect());
+        self.state = State::Tallies(estimates);
         queries
     }
 
     fn choose_routes(
         &mut self,
-        families: Vec<(Arc<Pairing>, Precision)>,
+        estimates: Vec<Estimate>,
         replies: &mut Replies,
     ) -> Result<(), Error> {
-        for (family, precision) in families {
-            let tallies = Pair::try_from_fn(|side| {
-                of_len(next_answer!(replies[side], Tally)?, precision.encoded_len())
-            })?;
-            let estimate = precision.estimate(&tallies.left, &tallies.right);
-            let route = Route::new(&family, other(self.near), estimate, &self.schemes)?;
-            if precision == Precision::Coarse && route.needs_fine_estimate() {
-                self.unsized_families.push((family, Precision::Fine));
-                continue;
+        for estimate in estimates {
+            let family = Arc::clone(&estimate.family);
+            match estimate.advance(replies, other(self.near), &self.schemes)? {
+                Estimated::Routed(route) => self.routes.push((family, route)),
+                Estimated::Again(estimate) => self.estimates.push(estimate),
             }
-            let scheme = route.sketching.as_ref().map(|s| s.scheme.name());
-            tracing::debug!(family = &*family.name, estimate, scheme, "chose a route");
-            self.routes.push((family, route));
         }
         Ok(())
     }

@@ -1,18 +1,20 @@
 //! Lists the elements that differ in a window, asking for more only where a part does not decode.
 //!
 //! A part that fails first grows, if its scheme nests, so that no byte already sent is wasted.
-//! At its ceiling it splits: one half is asked for, and the other is what remains.
+//! At its ceiling it splits: one half is asked for, and the other is what remains. A [`Schedule`]
+//! ends this early, and leaves the last few parts to the far side.
 
 use std::time::{Duration, Instant};
 
 use rocksync_sketch::{Element, KeyHash, Params, Part, Sketch};
 
 use super::route::{Sketching, deviation, share};
+use super::schedule::{Room, Schedule};
 use super::{Pair, Pairing, Queries, Replies, SIDES};
 use crate::Error;
 use crate::parallel::try_map;
 use crate::wire::link::{next_answer, of_len};
-use crate::wire::{MAX_LIST_LEN, Parts, Query, Shape, broken};
+use crate::wire::{MAX_DECODED, MAX_LIST_LEN, Parts, Query, Shape};
 
 const MAX_ROUNDS: usize = 10;
 /// By how many deviations a part grows each time. Most parts need little more; the last few are
@@ -25,6 +27,10 @@ const QUICK_DECODE: usize = 512;
 
 pub(super) struct Decoder {
     sketching: Sketching,
+    /// `None` once it has run out.
+    schedule: Option<Schedule>,
+    /// The most parts that may be left as stragglers. More show that the estimate was far too low.
+    max_stragglers: usize,
     /// Parts that have not decoded. They fail in step, so they have one depth and one capacity.
     open: Vec<OpenPart>,
     capacity: usize,
@@ -62,17 +68,29 @@ enum Attempt {
 
 pub(super) enum Decoding {
     More,
-    /// Not verified yet. They ascend.
-    Listed(Vec<Element>),
+    /// Elements that ascend and are not verified yet, and the sketches that the stragglers need.
+    Listed(Vec<Element>, Option<(Shape, Parts)>),
     GaveUp,
 }
 
 impl Decoder {
-    pub(super) fn new(sketching: Sketching, window: Part, elements: f64, budget: usize) -> Self {
-        let (levels, capacity) = sketching.first_request(window.depth(), elements);
+    pub(super) fn new(
+        sketching: Sketching,
+        schedule: Option<Schedule>,
+        window: Part,
+        elements: f64,
+        budget: usize,
+    ) -> Self {
+        let (levels, capacity) = match schedule {
+            Some(schedule) => (schedule.depth - window.depth(), schedule.first),
+            None => sketching.first_request(window.depth(), elements),
+        };
+        let open = Vec::from_iter(window.split(levels).map(OpenPart::new));
         Self {
             sketching,
-            open: window.split(levels).map(OpenPart::new).collect(),
+            schedule,
+            max_stragglers: 4 + open.len() / 3,
+            open,
             capacity,
             load: share(elements, levels),
             rounds: 0,
@@ -97,10 +115,7 @@ impl Decoder {
         let (skip, _) = self.held_and_missing()?;
         let query = |family| Query::Sketches {
             family,
-            shape: Shape {
-                scheme: self.sketching.scheme.name().to_owned(),
-                params: self.params(),
-            },
+            shape: self.sketching.shape(self.capacity),
             skip,
             parts: Parts(self.open.iter().map(|open| open.part).collect()),
         };
@@ -145,20 +160,33 @@ impl Decoder {
             return Ok(Decoding::GaveUp);
         }
         if failed.is_empty() {
-            self.elements.sort_unstable();
-            self.elements.dedup();
-            return Ok(Decoding::Listed(std::mem::take(&mut self.elements)));
+            return Ok(self.list(None));
+        }
+        if let Some(schedule) = self.schedule {
+            if self.capacity < schedule.second {
+                self.capacity = schedule.second;
+                self.open = failed.into_iter().map(|(open, _)| open).collect();
+                return Ok(Decoding::More);
+            }
+            self.schedule = None;
+            let Room { levels, capacity } = schedule.last;
+            let pieces = failed.iter().flat_map(|(open, _)| open.part.split(levels));
+            let parts = Parts(pieces.collect());
+            if failed.len() <= self.max_stragglers && parts.0.len() * capacity <= MAX_DECODED {
+                return Ok(self.list(Some((self.sketching.shape(capacity), parts))));
+            }
         }
         self.retry(failed)
     }
 
+    fn list(&mut self, stragglers: Option<(Shape, Parts)>) -> Decoding {
+        self.elements.sort_unstable();
+        self.elements.dedup();
+        Decoding::Listed(std::mem::take(&mut self.elements), stragglers)
+    }
+
     fn attempt(&self, mut open: OpenPart) -> Result<Vec<Attempt>, Error> {
-        let read = |bytes: &[u8]| {
-            (self.sketching.scheme.read(self.params(), bytes))
-                .map_err(|_| broken("a sketch cannot be read"))
-        };
-        let mut difference = read(&open.bytes.left)?;
-        difference.subtract(&*read(&open.bytes.right)?)?;
+        let difference = self.sketching.difference(self.capacity, &open.bytes)?;
         let mut upper = None;
         if let Some((part, mut rest)) = open.sibling.take() {
             rest.subtract(&*difference)?;

@@ -3,12 +3,15 @@
 mod agreement;
 mod comparison;
 mod decoder;
+mod estimate;
 mod flow;
 mod listing;
 mod naming;
 mod pair;
 mod route;
+mod schedule;
 mod search;
+mod stragglers;
 mod stream;
 mod window;
 
@@ -31,7 +34,9 @@ pub(crate) use window::check_adds_up;
 
 use crate::repair::Repairer;
 use crate::wire::link::{Link, next_answer};
-use crate::wire::{Protocol, Query, broken};
+use crate::wire::{
+    MAX_OFFERS, OffersWanted, Opened, Opening, Protocol, Query, broken, short_digest,
+};
 use crate::{
     DiffOptions, Difference, Error, Progress, RowReport, SyncOptions, SyncReport, ViewRequest,
 };
@@ -104,7 +109,10 @@ pub struct Exchange {
 
 enum Stage {
     New,
-    Opening,
+    /// The local side opens first, so that the other can be told its digests.
+    OpeningLocal(Side),
+    /// With the answer of a side that has opened already.
+    Opening(Box<Pair<Option<Opened>>>),
     Comparing(Box<Comparison>),
     Repairing(Box<Repairer>),
     Over,
@@ -218,17 +226,28 @@ impl Exchange {
 
     fn advance(&mut self, replies: &mut Replies) -> Result<Flow<Step>, Error> {
         match &mut self.stage {
-            Stage::New => {
-                self.stage = Stage::Opening;
-                let protocol = self.options.diff.protocol()?;
-                self.links = Pair::from_fn(|_| Link::new(protocol));
-                Pair::try_from_fn(|side| Ok(vec![self.open(side)?])).map(Flow::Ask)
+            Stage::New => self.begin().map(Flow::Ask),
+            &mut Stage::OpeningLocal(local) => {
+                let opened = next_answer!(replies[local], Open)?;
+                let digests = opened.families.iter().map(|f| short_digest(f.digest));
+                let wanted = offers_wanted(MAX_OFFERS, digests.collect());
+                let mut queries = Queries::default();
+                queries[other(local)].push(self.open(other(local), Some(wanted))?);
+                let mut heard = Box::<Pair<Option<Opened>>>::default();
+                heard[local] = Some(opened);
+                self.stage = Stage::Opening(heard);
+                Ok(Flow::Ask(queries))
             }
-            Stage::Opening => {
-                let opened = Pair::try_from_fn(|side| next_answer!(replies[side], Open))?;
+            Stage::Opening(heard) => {
+                let opened = Pair::try_from_fn(|side| match heard[side].take() {
+                    Some(opened) => Ok(opened),
+                    None => next_answer!(replies[side], Open),
+                })?;
                 let agreement = Agreement::new(&opened, &self.options.diff.view_request()?)?;
                 let near = self.local.unwrap_or(Side::Left);
-                let comparison = Comparison::new(&agreement, &self.options.diff, near)?;
+                let far_protocol = self.links[other(near)].protocol();
+                let comparison =
+                    Comparison::new(&agreement, &self.options.diff, near, far_protocol)?;
                 self.stage = if self.repairs {
                     let options = self.options.clone();
                     Stage::Repairing(Box::new(Repairer::new(comparison, agreement, options)?))
@@ -245,11 +264,33 @@ impl Exchange {
         }
     }
 
-    fn open(&self, side: Side) -> Result<Query, Error> {
-        Ok(Query::Open(ViewRequest {
+    fn begin(&mut self) -> Result<Queries, Error> {
+        let protocol = self.options.diff.protocol()?;
+        self.links = Pair::from_fn(|_| Link::new(protocol));
+        let takes_whole_families = self.options.diff.selection.takes_whole_families();
+        // A repair takes its views together, so that fewer writes fall between them. So does an
+        // exchange that may scan a range, which would take twice as long in turn.
+        let in_turn = protocol != Protocol::V1 && !self.repairs && takes_whole_families;
+        if let Some(local) = self.local.filter(|_| in_turn) {
+            self.stage = Stage::OpeningLocal(local);
+            let mut queries = Queries::default();
+            queries[local].push(self.open(local, None)?);
+            return Ok(queries);
+        }
+        self.stage = Stage::Opening(Box::default());
+        Pair::try_from_fn(|side| {
+            // An offer that may not be needed costs little beside a scan.
+            let wanted = (!takes_whole_families).then(|| offers_wanted(1, Vec::new()));
+            Ok(vec![self.open(side, wanted)?])
+        })
+    }
+
+    fn open(&self, side: Side, wanted: Option<OffersWanted>) -> Result<Query, Error> {
+        let view = ViewRequest {
             for_repair: self.repairs && !self.options.dry_run && self.options.policy.writes(side),
             ..self.options.diff.view_request()?
-        }))
+        };
+        Ok(Query::Open(Opening { view, wanted }))
     }
 
     fn report(&mut self) -> SyncReport {
@@ -265,6 +306,15 @@ impl Exchange {
         report.diff.sketch_bytes = self.counted().map(|link| link.sketch_bytes).sum();
         report.diff.round_trips = self.round_trips;
         report
+    }
+}
+
+fn offers_wanted(families: usize, digests: Vec<[u8; 4]>) -> OffersWanted {
+    OffersWanted {
+        families,
+        few_rows: route::FEW_ROWS,
+        capacity: route::FIRST_CAPACITY,
+        digests,
     }
 }
 

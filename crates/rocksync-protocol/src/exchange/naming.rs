@@ -1,160 +1,164 @@
-//! Turns the decoded elements of a window into keys, and verifies them.
+//! Turns decoded elements into keys.
 //!
-//! The near side names the elements that it has, and the far side is asked for the rest. If the
-//! window's digests are equal once those rows are taken out, all other rows are equal, so those
-//! rows are the whole difference.
+//! The near side names the elements that it has, and the far side is asked for the rest.
 
 use std::sync::Arc;
 
-use rocksync_sketch::{Digest, Element, KeyHash, Side};
+use rocksync_sketch::{Digest, Element, Side};
 
 use super::{Found, Pair, Pairing, Queries, Replies, other};
-use crate::wire::KeyCheck;
 use crate::wire::link::{next_answer, of_len};
-use crate::wire::{Named, Query, Sought, SoughtList, broken};
+use crate::wire::{KeyCheck, Named, Place, Query, Seeking, SoughtList, broken};
 use crate::{DifferenceKind, Error, MAX_KEY_LEN};
 
-pub(super) struct Naming {
-    family: Arc<Pairing>,
-    near: Side,
+/// Whose rows are named.
+#[derive(Clone)]
+pub(super) struct Sides {
+    pub(super) family: Arc<Pairing>,
+    pub(super) near: Side,
     /// The most bytes of keys to take from a side.
-    limit: usize,
-    /// The window's digests, less the near side's rows once they are named.
-    rest: Pair<Digest>,
+    pub(super) limit: usize,
+}
+
+pub(super) struct Naming {
+    sides: Sides,
     /// The side being asked, and what for.
     asked: Side,
-    sought: Vec<Sought>,
-    near_rows: Vec<(KeyHash, Vec<u8>)>,
+    sought: SoughtList,
+    near_rows: Vec<Place>,
+    near_digest: Digest,
 }
 
 pub(super) enum Verdict {
     More,
-    Verified(Vec<Found>),
+    Named(Suspects),
     /// A decode was wrong, or elements collided.
     Wrong,
     KeysTooLong,
 }
 
+/// Rows that seem to be a difference. They are one if all other rows have equal digests.
+#[derive(Default)]
+pub(super) struct Suspects {
+    pub(super) rows: Vec<Found>,
+    pub(super) digests: Pair<Digest>,
+}
+
 impl Naming {
-    pub(super) fn new(
-        family: Arc<Pairing>,
-        near: Side,
-        limit: usize,
-        digests: Pair<Digest>,
-        elements: Vec<Element>,
-    ) -> Self {
+    pub(super) fn new(sides: Sides, elements: Vec<Element>) -> Self {
         Self {
-            family,
-            near,
-            limit,
-            rest: digests,
-            asked: near,
-            sought: elements.into_iter().map(Sought::with_key).collect(),
+            asked: sides.near,
+            sides,
+            sought: SoughtList::from_iter(elements),
             near_rows: Vec::new(),
+            near_digest: Digest::default(),
         }
     }
 
     pub(super) fn ask(&self) -> Queries {
-        let mut queries = Queries::default();
-        queries[self.asked].extend(self.family.position(self.asked).map(|family| Query::Name {
-            family,
-            limit: self.limit,
-            elements: SoughtList(self.sought.clone()),
-        }));
-        queries
+        let spares_keys = self.sought.0.iter().any(|sought| !sought.wants_key);
+        let key_check = spares_keys.then(|| self.expected_check());
+        self.sides.seek(self.asked, self.sought.clone(), key_check)
     }
 
     pub(super) fn advance(&mut self, replies: &mut Replies) -> Result<Verdict, Error> {
-        let Some(mut named) = next_answer!(replies[self.asked], Name)? else {
+        let Some(named) = next_answer!(replies[self.asked], Name)? else {
             return Ok(Verdict::KeysTooLong);
         };
-        let wanted = self.sought.iter().filter(|sought| sought.wants_key).count();
-        named.keys = of_len(named.keys, wanted)?;
-        if named.keys.iter().flatten().any(|k| k.len() > MAX_KEY_LEN) {
-            return Err(broken("a key is too long"));
+        // The far side has seen that two keys share a hash.
+        if named.keys.len() == self.sought.0.len() {
+            self.sought = self.sought.with_every_key();
         }
-        Ok(if self.asked == self.near {
+        let named = checked(named, &self.sought)?;
+        Ok(if self.asked == self.sides.near {
             self.hear_near(named)
         } else {
             self.hear_far(named)
         })
     }
 
-    fn hear_near(&mut self, named: Named) -> Verdict {
-        self.rest[self.near] -= named.digest;
-        self.asked = other(self.near);
-        let mut found: Vec<_> = std::mem::take(&mut self.sought)
-            .into_iter()
-            .zip(named.keys)
-            .collect();
-        for same_hash in found.chunk_by_mut(|(a, _), (b, _)| a.hash() == b.hash()) {
-            // One element from each side is nearly always one changed row, whose key is known.
-            let changed = matches!(same_hash, [(_, a), (_, b)] if a.is_some() != b.is_some());
-            for (sought, key) in same_hash {
-                match key.take() {
-                    Some(key) => self.near_rows.push((sought.hash(), key)),
-                    None => self.sought.push(Sought {
-                        wants_key: !changed,
-                        ..*sought
-                    }),
-                }
-            }
-        }
-        if !self.sought.is_empty() {
-            Verdict::More
-        } else if self.rest.left == self.rest.right {
-            Verdict::Verified(self.pair_up(&[], Vec::new()))
-        } else {
-            Verdict::Wrong
-        }
+    fn expected_check(&self) -> [u8; 16] {
+        key_check(&self.near_rows, &self.sought)
     }
 
-    fn hear_far(&mut self, named: Named) -> Verdict {
-        let mut rest = self.rest;
-        rest[self.asked] -= named.digest;
-        if rest.left != rest.right {
-            return Verdict::Wrong;
+    fn hear_near(&mut self, named: Named) -> Verdict {
+        self.near_digest = named.digest;
+        self.asked = other(self.sides.near);
+        (self.near_rows, self.sought) = std::mem::take(&mut self.sought).sort_out(named.keys);
+        if self.sought.0.is_empty() {
+            return self.finish(Vec::new(), Digest::default());
         }
-        let (mut keys, mut near_rows) = (named.keys.into_iter(), self.near_rows.iter().enumerate());
-        let (mut far_rows, mut changed, mut key_check) =
-            (Vec::new(), Vec::new(), KeyCheck::default());
-        for sought in &self.sought {
-            if sought.wants_key {
-                let Some(key) = keys.next().flatten() else {
-                    return Verdict::Wrong;
-                };
-                far_rows.push((sought.hash(), key));
-            } else if let Some((at, (_, key))) = near_rows.find(|(_, row)| row.0 == sought.hash()) {
-                key_check.add(key);
-                changed.push(at);
-            }
-        }
-        if key_check.finish() == named.key_check {
-            return Verdict::Verified(self.pair_up(&changed, far_rows));
-        }
-        if changed.is_empty() {
-            return Verdict::Wrong;
-        }
-        // Two keys share a hash.
-        self.sought.iter_mut().for_each(|s| s.wants_key = true);
         Verdict::More
     }
 
-    /// `changed` are the near rows whose keys the far side has too, and `far_rows` its other rows.
-    fn pair_up(&mut self, changed: &[usize], far_rows: Vec<(KeyHash, Vec<u8>)>) -> Vec<Found> {
-        let near_rows = std::mem::take(&mut self.near_rows);
-        let mut found = Vec::with_capacity(near_rows.len() + far_rows.len());
-        for (side, rows) in [(self.near, near_rows), (other(self.near), far_rows)] {
-            found.extend(rows.into_iter().map(|(hash, key)| Found {
+    fn hear_far(&mut self, named: Named) -> Verdict {
+        let Some(far_rows) = places(&self.sought, named.keys) else {
+            return Verdict::Wrong;
+        };
+        if self.expected_check() == named.key_check {
+            return self.finish(far_rows, named.digest);
+        }
+        if far_rows.len() == self.sought.0.len() {
+            return Verdict::Wrong;
+        }
+        // Two keys share a hash, and a side of version 1 is not told what to expect.
+        self.sought = self.sought.with_every_key();
+        Verdict::More
+    }
+
+    fn finish(&mut self, far_rows: Vec<Place>, far_digest: Digest) -> Verdict {
+        let near = (std::mem::take(&mut self.near_rows), self.near_digest);
+        Verdict::Named((self.sides).pair_up(near, (far_rows, far_digest), &self.sought))
+    }
+}
+
+impl Sides {
+    /// The query for one side, from the family's position there.
+    pub(super) fn ask(&self, side: Side, query: impl FnOnce(usize) -> Query) -> Queries {
+        let mut queries = Queries::default();
+        queries[side].extend(self.family.position(side).map(query));
+        queries
+    }
+
+    pub(super) fn seek(
+        &self,
+        side: Side,
+        elements: SoughtList,
+        key_check: Option<[u8; 16]>,
+    ) -> Queries {
+        self.ask(side, |family| {
+            Query::Name(Seeking {
+                family,
+                limit: self.limit,
+                elements,
+                key_check,
+            })
+        })
+    }
+
+    /// The far side's rows are without those whose keys `sought` has spared it from sending.
+    pub(super) fn pair_up(
+        &self,
+        (near_rows, near_digest): (Vec<Place>, Digest),
+        (far_rows, far_digest): (Vec<Place>, Digest),
+        sought: &SoughtList,
+    ) -> Suspects {
+        let far = other(self.near);
+        let mut suspects = Suspects::default();
+        suspects.digests[self.near] = near_digest;
+        suspects.digests[far] = far_digest;
+        let found = &mut suspects.rows;
+        for (side, rows) in [(self.near, near_rows), (far, far_rows)] {
+            found.extend(rows.into_iter().map(|Place { hash, key }| Found {
                 family: Arc::clone(&self.family),
                 hash,
                 key,
-                kind: DifferenceKind::only(side),
+                kind: match sought.spares_key(hash) {
+                    true => DifferenceKind::Changed,
+                    false => DifferenceKind::only(side),
+                },
             }));
         }
-        changed
-            .iter()
-            .for_each(|&at| found[at].kind = DifferenceKind::Changed);
         found.sort_by(|a, b| (a.hash, &a.key).cmp(&(b.hash, &b.key)));
         found.dedup_by(|later, kept| {
             let same = (later.hash, &later.key) == (kept.hash, &kept.key);
@@ -163,6 +167,34 @@ impl Naming {
             }
             same
         });
-        found
+        suspects
     }
+}
+
+/// `named`, if it has a key of a fit length, or none, for each element that wants one.
+pub(super) fn checked(mut named: Named, sought: &SoughtList) -> Result<Named, Error> {
+    let wanted = sought.0.iter().filter(|sought| sought.wants_key).count();
+    named.keys = of_len(named.keys, wanted)?;
+    if named.keys.iter().flatten().any(|k| k.len() > MAX_KEY_LEN) {
+        return Err(broken("a key is too long"));
+    }
+    Ok(named)
+}
+
+/// The row of each element that wants its key, or `None` if one has no row.
+pub(super) fn places(sought: &SoughtList, keys: Vec<Option<Vec<u8>>>) -> Option<Vec<Place>> {
+    let wanted = sought.0.iter().filter(|sought| sought.wants_key);
+    let places = wanted.zip(keys).map(|(sought, key)| {
+        Some(Place {
+            hash: sought.hash(),
+            key: key?,
+        })
+    });
+    places.collect()
+}
+
+/// The check of the keys among `rows` that `sought` spares the far side from sending.
+pub(super) fn key_check(rows: &[Place], sought: &SoughtList) -> [u8; 16] {
+    let spared = rows.iter().filter(|row| sought.spares_key(row.hash));
+    KeyCheck::from_iter(spared.map(|row| &row.key)).finish()
 }

@@ -2,20 +2,28 @@
 
 use std::sync::Arc;
 
-use rocksync_sketch::{Params, Part, Registry, Scheme, Side};
+use rocksync_sketch::{Element, Params, Part, Registry, Scheme, Side, Sketch};
 
+use super::schedule::{Schedule, Task};
 use super::{Pair, Pairing};
 use crate::Error;
-use crate::wire::FamilySummary;
+use crate::wire::{FamilySummary, Shape, broken};
 
 /// About what it costs to list a row, to ask after an element, and to be told its key, if short.
 pub(super) const LISTED_ROW_BYTES: f64 = 36.0;
 const SOUGHT_BYTES: f64 = 7.0;
 const KEY_BYTES: f64 = 18.0;
 /// Listing is the fastest route, so it is taken whenever a differing row costs no more than this.
-const AFFORDABLE_ROW_BYTES: f64 = 40.0;
+const AFFORDABLE_ROW_BYTES: f64 = 38.0;
+/// The share of an estimate that can be counted on.
+const SURE_SHARE: f64 = 0.7;
 /// This few rows cost about as much to list as to estimate and sketch.
-const FEW_ROWS: u64 = 16;
+pub(super) const FEW_ROWS: u64 = 16;
+/// The capacity that comes with a tally: that of 10 changed rows.
+pub(super) const FIRST_CAPACITY: usize = 20;
+/// Up to 100 rows, and the error of their estimate, a round trip is worth more than the bytes of a
+/// second try.
+const ONE_TRY_ROWS: f64 = 140.0;
 
 /// The most elements expected in a window, and the most rows in one that is listed or re-sketched.
 const WINDOW_ELEMENTS: f64 = 8192.0;
@@ -47,6 +55,18 @@ pub(super) struct Route {
     pub(super) elements: f64,
     /// `None` to list the rows.
     pub(super) sketching: Option<Sketching>,
+    pub(super) start: Start,
+}
+
+/// How a window begins to decode.
+#[derive(Clone, Default)]
+pub(super) enum Start {
+    /// It asks for more until every part has decoded.
+    #[default]
+    Open,
+    Scheduled(Schedule),
+    /// The sketch that came with the tally was enough.
+    Decoded(Vec<Element>),
 }
 
 #[derive(Clone)]
@@ -62,6 +82,8 @@ pub(super) struct Sketching {
 pub(super) struct Schemes {
     pub(super) registry: Registry,
     pub(super) forced: Option<Arc<dyn Scheme>>,
+    /// Whether the far side can be asked to decode.
+    pub(super) far_decodes: bool,
 }
 
 impl Route {
@@ -86,13 +108,29 @@ impl Route {
         let gap = rows.left.abs_diff(rows.right) as f64;
         let elements = (estimate as f64).min(all_rows).max(gap).max(1.0);
         // Each element beyond the gap may be half of a changed row.
-        if is_affordable(rows[far], (elements + gap) / 2.0) {
+        let changed = (elements - gap) / 2.0;
+        let kept = Sketching::kept(family, elements, schemes);
+        // Past the kept sketch, the other route reads as much and is slower.
+        let sure = if kept.is_some() { SURE_SHARE } else { 1.0 };
+        if is_affordable(rows[far], gap + sure * changed) {
             return Ok(Self::listing(rows, elements));
         }
         let mut depth = halvings(elements, WINDOW_ELEMENTS);
-        let sketching = match Sketching::kept(family, elements, schemes) {
+        let mut schedule = None;
+        let sketching = match kept {
             Some(kept) => {
-                depth = depth.min(kept.kept_depth.unwrap_or(0));
+                let kept_depth = kept.kept_depth.unwrap_or(0);
+                depth = depth.min(kept_depth);
+                let task = Task {
+                    elements,
+                    tries_twice: gap + changed > ONE_TRY_ROWS,
+                    window_depth: depth,
+                    kept_depth,
+                    kept_capacity: kept.params.capacity,
+                };
+                if schemes.far_decodes && kept.scheme.nests() {
+                    schedule = task.schedule();
+                }
                 kept
             }
             None => {
@@ -112,7 +150,30 @@ impl Route {
             depth,
             elements,
             sketching: Some(sketching),
+            start: schedule.map_or(Start::Open, Start::Scheduled),
         })
+    }
+
+    /// The route of a family whose difference has decoded from these first sketches, if it has.
+    pub(super) fn at_once(
+        sketching: Sketching,
+        sketches: &Pair<Vec<u8>>,
+        estimate: u64,
+    ) -> Result<Option<Self>, Error> {
+        let difference = sketching.difference(sketching.first_capacity(), sketches)?;
+        // A small sketch that is overfull often decodes, as some other set.
+        let list = (difference.decode().ok()).filter(|list| estimate <= 2 * list.len() as u64 + 8);
+        Ok(list.map(|list| {
+            let mut elements = Vec::from_iter(list.into_iter().map(|decoded| decoded.element));
+            elements.sort_unstable();
+            elements.dedup();
+            Self {
+                depth: 0,
+                elements: elements.len().max(1) as f64,
+                sketching: Some(sketching),
+                start: Start::Decoded(elements),
+            }
+        }))
     }
 
     fn listing(rows: Pair<u64>, elements: f64) -> Self {
@@ -120,6 +181,7 @@ impl Route {
             depth: halvings(rows.left.max(rows.right) as f64, LISTED_WINDOW_ROWS),
             elements,
             sketching: None,
+            start: Start::Open,
         }
     }
 
@@ -131,6 +193,40 @@ impl Route {
 }
 
 impl Sketching {
+    /// What both sides keep, if the start of it can come with the tally.
+    pub(super) fn first(family: &Pairing, schemes: &Schemes) -> Option<Self> {
+        Self::kept(family, 0.0, schemes).filter(|kept| {
+            let first = kept.params.with_capacity(kept.first_capacity());
+            kept.scheme.nests() && kept.scheme.encoded_len(first).is_ok()
+        })
+    }
+
+    pub(super) fn first_capacity(&self) -> usize {
+        FIRST_CAPACITY.min(self.params.capacity)
+    }
+
+    pub(super) fn shape(&self, capacity: usize) -> Shape {
+        Shape {
+            scheme: self.scheme.name().to_owned(),
+            params: self.params.with_capacity(capacity),
+        }
+    }
+
+    /// The left sketch less the right.
+    pub(super) fn difference(
+        &self,
+        capacity: usize,
+        sketches: &Pair<Vec<u8>>,
+    ) -> Result<Box<dyn Sketch>, Error> {
+        let read = |bytes: &[u8]| {
+            (self.scheme.read(self.params.with_capacity(capacity), bytes))
+                .map_err(|_| broken("a sketch cannot be read"))
+        };
+        let mut difference = read(&sketches.left)?;
+        difference.subtract(&*read(&sketches.right)?)?;
+        Ok(difference)
+    }
+
     /// What both sides keep, if it is alike and large enough.
     fn kept(family: &Pairing, elements: f64, schemes: &Schemes) -> Option<Self> {
         let (left, right) = (family.summary(Side::Left)?, family.summary(Side::Right)?);

@@ -186,6 +186,7 @@ impl Search {
             part,
             elements: share(route.elements, route.depth),
             sketching: route.sketching.clone(),
+            start: route.start.clone(),
             digests: (part == Part::WHOLE).then(|| family.digests()),
             long_keys: false,
         };

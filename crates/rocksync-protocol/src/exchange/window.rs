@@ -1,22 +1,24 @@
 //! Finds the difference in one range of a family's key hashes.
 //!
-//! A window is sketched, decoded, named and verified. If any of that fails it is split, and the
-//! pieces whose digests differ become windows. Pieces shrink, and a small one is listed, so every
-//! window ends with its exact difference.
+//! A window is sketched, decoded and named. If its digests are equal once those rows are taken out,
+//! all other rows are equal, so those rows are the whole difference. If any of that fails it is
+//! split, and the pieces whose digests differ become windows. Pieces shrink, and a small one is
+//! listed, so every window ends with its exact difference.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use rocksync_sketch::{Digest, Part, Side};
+use rocksync_sketch::{Digest, Element, Part, Side};
 
 use super::decoder::{Decoder, Decoding};
 use super::listing::Listing;
-use super::naming::{Naming, Verdict};
-use super::route::{LISTED_ROW_BYTES, Sketching, share};
+use super::naming::{Naming, Sides, Suspects, Verdict};
+use super::route::{LISTED_ROW_BYTES, Sketching, Start, share};
+use super::stragglers::Stragglers;
 use super::stream::PAGE_LEN;
 use super::{Found, Pair, Pairing, Queries, Replies, SIDES, other};
 use crate::wire::link::{next_answer, of_len};
-use crate::wire::{Parts, Query, broken};
+use crate::wire::{Parts, Query, Shape, broken};
 use crate::{Error, MAX_KEY_LEN};
 
 const SPLIT_LEVELS: u32 = 4;
@@ -35,9 +37,20 @@ pub(super) struct Span {
     pub(super) elements: f64,
     /// `None` to list it.
     pub(super) sketching: Option<Sketching>,
+    pub(super) start: Start,
     /// `None` if they must be asked for.
     pub(super) digests: Option<Pair<Digest>>,
     pub(super) long_keys: bool,
+}
+
+impl Span {
+    fn sides(&self, near: Side, limit: usize) -> Sides {
+        Sides {
+            family: Arc::clone(&self.family),
+            near,
+            limit,
+        }
+    }
 }
 
 pub(super) struct Window {
@@ -51,9 +64,68 @@ pub(super) struct Window {
 
 enum State {
     Decoding(Decoder),
-    Naming(Naming),
+    Naming(Box<Names>),
     Splitting,
     Listing(Box<Listing>),
+}
+
+/// The decoded elements and the stragglers, side by side. Each is `None` once it is named.
+struct Names {
+    naming: Option<Naming>,
+    stragglers: Option<Stragglers>,
+    suspects: Suspects,
+}
+
+impl Names {
+    fn new(sides: Sides, elements: Vec<Element>, stragglers: Option<(Shape, Parts)>) -> Box<Self> {
+        Box::new(Self {
+            naming: Some(Naming::new(sides.clone(), elements)),
+            stragglers: stragglers.map(|(shape, parts)| Stragglers::new(sides, shape, parts)),
+            suspects: Suspects::default(),
+        })
+    }
+
+    fn ask(&self) -> Queries {
+        let first = self.naming.as_ref().map(Naming::ask);
+        let second = self.stragglers.as_ref().map(Stragglers::ask);
+        joined(first.unwrap_or_default(), second.unwrap_or_default())
+    }
+
+    fn advance(&mut self, replies: &mut Replies) -> Result<Verdict, Error> {
+        if let Some(naming) = &mut self.naming {
+            match naming.advance(replies)? {
+                Verdict::More => {}
+                Verdict::Named(suspects) => {
+                    self.add(suspects);
+                    self.naming = None;
+                }
+                failure => return Ok(failure),
+            }
+        }
+        if let Some(stragglers) = &mut self.stragglers {
+            match stragglers.advance(replies)? {
+                Verdict::More => {}
+                Verdict::Named(suspects) => {
+                    self.add(suspects);
+                    self.stragglers = None;
+                }
+                failure => return Ok(failure),
+            }
+        }
+        if self.naming.is_some() || self.stragglers.is_some() {
+            return Ok(Verdict::More);
+        }
+        // A store looks rows up fastest in the order of its ledger.
+        self.suspects.rows.sort_by_key(|row| row.hash);
+        Ok(Verdict::Named(std::mem::take(&mut self.suspects)))
+    }
+
+    fn add(&mut self, suspects: Suspects) {
+        self.suspects.rows.extend(suspects.rows);
+        for side in SIDES {
+            self.suspects.digests[side] += suspects.digests[side];
+        }
+    }
 }
 
 /// What came of a round.
@@ -65,7 +137,7 @@ pub(super) struct Advance {
 }
 
 impl Window {
-    pub(super) fn new(span: Span, near: Side) -> Result<Self, Error> {
+    pub(super) fn new(mut span: Span, near: Side) -> Result<Self, Error> {
         let mut allowance = MAX_ALLOWANCE;
         let state = match &span.sketching {
             None => State::Listing(Box::new(Listing::new(Arc::clone(&span.family), span.part))),
@@ -76,8 +148,19 @@ impl Window {
                 }
                 let bytes = sketching.expected_bytes(span.part.depth(), span.elements)?;
                 allowance = allowance.max((3.0 * bytes) as usize);
-                let decoder = Decoder::new(sketching.clone(), span.part, span.elements, allowance);
-                State::Decoding(decoder)
+                let decoding = |schedule| {
+                    let sketching = sketching.clone();
+                    let decoder =
+                        Decoder::new(sketching, schedule, span.part, span.elements, allowance);
+                    State::Decoding(decoder)
+                };
+                match std::mem::take(&mut span.start) {
+                    Start::Open => decoding(None),
+                    Start::Scheduled(schedule) => decoding(Some(schedule)),
+                    Start::Decoded(elements) => {
+                        State::Naming(Names::new(span.sides(near, allowance), elements, None))
+                    }
+                }
             }
         };
         Ok(Self {
@@ -90,20 +173,16 @@ impl Window {
     }
 
     pub(super) fn ask(&self) -> Result<Queries, Error> {
-        let mut queries = match &self.state {
+        let queries = match &self.state {
             State::Decoding(decoder) => decoder.ask(&self.span.family)?,
             State::Naming(naming) => naming.ask(),
             State::Splitting => self.ask_digests(self.pieces()),
             State::Listing(listing) => listing.ask(),
         };
-        if self.span.digests.is_none() {
-            let mut first = self.ask_digests(vec![self.span.part]);
-            SIDES
-                .iter()
-                .for_each(|&side| first[side].append(&mut queries[side]));
-            queries = first;
-        }
-        Ok(queries)
+        Ok(match self.span.digests {
+            Some(_) => queries,
+            None => joined(self.ask_digests(vec![self.span.part]), queries),
+        })
     }
 
     pub(super) fn advance(&mut self, replies: &mut Replies) -> Result<Advance, Error> {
@@ -119,10 +198,9 @@ impl Window {
                 self.decode_time = decoder.time;
                 match decoding {
                     Decoding::More => {}
-                    Decoding::Listed(elements) => {
-                        let (family, limit) = (Arc::clone(&self.span.family), self.allowance);
-                        let naming = Naming::new(family, self.near, limit, digests, elements);
-                        self.state = State::Naming(naming);
+                    Decoding::Listed(elements, stragglers) => {
+                        let sides = self.span.sides(self.near, self.allowance);
+                        self.state = State::Naming(Names::new(sides, elements, stragglers));
                     }
                     Decoding::GaveUp => {
                         self.span.elements *= 4.0;
@@ -132,11 +210,11 @@ impl Window {
             }
             State::Naming(naming) => match naming.advance(replies)? {
                 Verdict::More => {}
-                Verdict::Verified(found) => {
-                    advance.found = found;
+                Verdict::Named(suspects) if explains(&suspects, digests) => {
+                    advance.found = suspects.rows;
                     advance.remains = Some(Vec::new());
                 }
-                Verdict::Wrong => self.state = State::Splitting,
+                Verdict::Named(_) | Verdict::Wrong => self.state = State::Splitting,
                 Verdict::KeysTooLong => {
                     self.span.long_keys = true;
                     self.state = State::Splitting;
@@ -177,6 +255,7 @@ impl Window {
                 part,
                 elements,
                 sketching: self.span.sketching.clone().filter(sketch),
+                start: Start::Open,
                 digests: Some(digests),
                 long_keys: self.span.long_keys,
             }));
@@ -207,6 +286,21 @@ impl Window {
             .map(|at| Pair::from_fn(|side| lists[side][at]))
             .collect())
     }
+}
+
+/// Whether all rows but the suspects are equal.
+fn explains(suspects: &Suspects, mut rest: Pair<Digest>) -> bool {
+    for side in SIDES {
+        rest[side] -= suspects.digests[side];
+    }
+    rest.left == rest.right
+}
+
+fn joined(mut first: Queries, mut second: Queries) -> Queries {
+    for side in SIDES {
+        first[side].append(&mut second[side]);
+    }
+    first
 }
 
 pub(crate) fn check_adds_up(

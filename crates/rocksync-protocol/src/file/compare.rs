@@ -7,7 +7,7 @@ use super::source::Source;
 use crate::exchange::{BATCH_ROWS, check_hash_keys, check_same};
 use crate::parallel::try_map;
 use crate::wire::link::{next_answer, of_len};
-use crate::wire::{FULL_LEN, Query, Sought, SoughtList, broken};
+use crate::wire::{FULL_LEN, Query, Seeking, broken};
 use crate::{Cancel, DiffOptions, DiffReport, Difference, DifferenceKind, Error, Replica};
 
 /// Lists the rows in which a replica, on the left, differs from a sketch file.
@@ -178,11 +178,12 @@ fn name(
     let mut at_once = BATCH_ROWS;
     while !elements.is_empty() {
         let (batch, rest) = elements.split_at(at_once.min(elements.len()));
-        let query = Query::Name {
+        let query = Query::Name(Seeking {
             family: source.family,
             limit: FULL_LEN,
-            elements: SoughtList(batch.iter().copied().map(Sought::with_key).collect()),
-        };
+            elements: batch.iter().copied().collect(),
+            key_check: None,
+        });
         match next_answer!(source.ask(query)?, Name)? {
             Some(named) => {
                 take(of_len(named.keys, batch.len())?, named.digest)?;

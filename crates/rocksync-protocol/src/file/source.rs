@@ -26,7 +26,7 @@ impl<'a> Source<'a> {
         options: &DiffOptions,
         cancel: &Cancel,
     ) -> Result<Self, Error> {
-        let open = Query::Open(options.clone().families([name]).view_request()?);
+        let open = Query::Open(options.clone().families([name]).view_request()?.into());
         let mut connection = connect(replica, cancel)?;
         let mut link = Link::new(options.protocol()?);
         let mut opened = next_answer!(link.ask(&mut *connection, vec![open])?, Open)?;

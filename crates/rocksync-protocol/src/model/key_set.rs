@@ -102,8 +102,7 @@ impl fmt::Display for KeySet {
         const MAX_SHOWN_BYTES: usize = 96;
         let bytes: usize = self.0.iter().map(Vec::len).sum();
         if self.0.len() > MAX_SHOWN_EDGES || bytes > MAX_SHOWN_BYTES {
-            let mut check = crate::wire::KeyCheck::default();
-            self.0.iter().for_each(|edge| check.add(edge));
+            let check = crate::wire::KeyCheck::from_iter(&self.0);
             let hash = u128::from_be_bytes(check.finish());
             return write!(f, "keys in the ranges with hash {hash:032x}");
         }

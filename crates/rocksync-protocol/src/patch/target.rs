@@ -43,8 +43,10 @@ impl<'a> Target<'a> {
             ..ViewRequest::default()
         };
         let mut connection = replica.connect_until(cancel)?;
-        let mut answers = Link::new(Protocol::V1)
-            .ask(&mut *connection, vec![Query::Open(request(for_repair))])?;
+        let mut answers = Link::new(Protocol::V1).ask(
+            &mut *connection,
+            vec![Query::Open(request(for_repair).into())],
+        )?;
         let opened = next_answer!(answers, Open)?;
         if let Some(name) = opened.left_out.iter().find(|name| names.contains(name)) {
             return Err(Error::LeftOut(name.clone()));

@@ -1,6 +1,7 @@
 //! The side of an exchange that answers.
 
 mod chosen;
+mod decode;
 mod ledger;
 mod lookups;
 mod recent;
@@ -112,13 +113,17 @@ impl<S: Store> Responder<S> {
             (State::Failed, _) => Err(broken("a request follows an error")),
             (_, Query::Status) => Ok(Answer::Status(status_within(store.status()?, &self.bounds))),
             (_, Query::Unknown) => Ok(Answer::Unknown),
-            (State::New, Query::Open(mut request)) => {
+            (State::New, Query::Open(opening)) => {
+                let mut request = opening.view;
                 if request.for_repair && self.access == Access::ReadOnly {
                     let remedy = "serve it as writable, or repair in the other direction";
                     return Err(Error::ReadOnly(remedy.to_owned()));
                 }
                 request.cancel = self.cancel.clone();
-                let (session, opened) = Session::open(store, request, &self.bounds)?;
+                let (session, mut opened) = Session::open(store, request, &self.bounds)?;
+                if let Some(wanted) = opening.wanted {
+                    opened.offers = session.offers(wanted)?;
+                }
                 self.state = State::Open(Box::new(session));
                 Ok(Answer::Open(opened))
             }

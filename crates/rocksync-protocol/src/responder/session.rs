@@ -3,13 +3,14 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use rocksync_sketch::Registry;
+use rocksync_sketch::{Precision, Registry};
 
 use super::chosen::{Choice, Chosen, HeldRows, MAX_HELD_BYTES};
 use super::ledger::Ledger;
 use super::recent::Recent;
 use crate::wire::{
-    Answer, FULL_LEN, FamilySummary, Fetched, Opened, Query, Repair, RowRef, Shape, broken,
+    Answer, FULL_LEN, FamilySummary, Fetched, MAX_OFFERED_CAPACITY, MAX_OFFERS, Named, Offer,
+    OffersWanted, Opened, Query, Repair, RowRef, Seeking, Shape, broken, short_digest,
 };
 use crate::{Error, Outcome, Selection, Store, View, ViewRequest};
 
@@ -78,6 +79,7 @@ impl Session {
             families,
             known,
             rule,
+            offers: Vec::new(),
         };
         Ok((session, opened))
     }
@@ -111,14 +113,16 @@ impl Session {
                 let keep = |part, rows| self.recent.keep(*family, part, rows);
                 Answer::Sketches(ledger.sketches(registry, shape, *skip, &parts.0, &keep)?)
             }
-            Query::Name {
+            Query::Name(seeking) => Answer::Name(self.name(seeking)?),
+            Query::Decode {
                 family,
                 limit,
-                elements,
+                shape,
+                parts,
+                sketches,
             } => {
-                let ends = elements.0.first().zip(elements.0.last());
-                let recent = ends.and_then(|(a, z)| self.recent.take(*family, a.hash(), z.hash()));
-                Answer::Name(self.ledger(*family)?.name(&elements.0, *limit, recent)?)
+                let ledger = self.ledger(*family)?;
+                Answer::Decode(ledger.decode(registry, shape, &parts.0, sketches, *limit)?)
             }
             Query::Rows {
                 family,
@@ -141,6 +145,38 @@ impl Session {
                 return Err(broken("a query is repeated, or should have come alone"));
             }
         })
+    }
+
+    pub(super) fn offers(&self, mut wanted: OffersWanted) -> Result<Vec<Offer>, Error> {
+        wanted.digests.sort_unstable();
+        let mut offers = Vec::new();
+        for family in 0..self.shown.len() {
+            let ledger = self.ledger(family)?;
+            let digest = ledger.kept().digest();
+            let is_known = wanted.digests.binary_search(&short_digest(digest)).is_ok();
+            let has_room = offers.len() < wanted.families.min(MAX_OFFERS);
+            if has_room && !is_known && digest.rows > wanted.few_rows {
+                offers.push(Offer {
+                    family,
+                    tally: ledger.kept().tally(Precision::Coarse),
+                    sketch: ledger.kept_start(wanted.capacity.min(MAX_OFFERED_CAPACITY))?,
+                });
+            }
+        }
+        Ok(offers)
+    }
+
+    fn name(&self, seeking: &Seeking) -> Result<Option<Named>, Error> {
+        let ledger = self.ledger(seeking.family)?;
+        let sought = &seeking.elements.0;
+        let ends = sought.first().zip(sought.last());
+        let recent = ends.and_then(|(a, z)| self.recent.take(seeking.family, a.hash(), z.hash()));
+        match ledger.name(sought, seeking.limit, recent)? {
+            Some(named) if (seeking.key_check).is_some_and(|check| check != named.key_check) => {
+                ledger.name(&seeking.elements.with_every_key().0, seeking.limit, None)
+            }
+            named => Ok(named),
+        }
     }
 
     fn by_family<'a, T>(

@@ -30,6 +30,20 @@ impl Ledger<'_> {
         parts.iter().map(digest).collect()
     }
 
+    /// The kept sketch of all the rows, cut down to `capacity`. It is empty if it cannot be cut.
+    pub(super) fn kept_start(&self, capacity: usize) -> Result<Vec<u8>, Error> {
+        let kept = self.kept();
+        let cut = (kept.params()).with_capacity(capacity.min(kept.params().capacity));
+        let len = match kept.scheme().encoded_len(cut) {
+            Ok(len) if kept.scheme().nests() => len,
+            _ => return Ok(Vec::new()),
+        };
+        let whole = kept.sketch_of(Part::WHOLE)?;
+        let mut bytes = whole.map(|whole| whole.to_bytes()).unwrap_or_default();
+        bytes.truncate(len);
+        Ok(bytes)
+    }
+
     /// The sketches of the parts, end to end, each without its first `skip` bytes.
     ///
     /// If one short part is read from the ledger, `keep` is given its rows.

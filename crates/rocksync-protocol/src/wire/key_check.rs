@@ -12,3 +12,11 @@ impl KeyCheck {
         std::array::from_fn(|i| hash.as_bytes()[i])
     }
 }
+
+impl<'a> FromIterator<&'a Vec<u8>> for KeyCheck {
+    fn from_iter<I: IntoIterator<Item = &'a Vec<u8>>>(keys: I) -> Self {
+        let mut check = Self::default();
+        keys.into_iter().for_each(|key| check.add(key));
+        check
+    }
+}

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use crate::wire::{self, Answer, Encoded, MAX_QUERIES, Protocol, Query, broken, printable};
+use crate::wire::{self, Answer, Encoded, MAX_QUERIES, Offer, Protocol, Query, broken, printable};
 use crate::{Connection, Error};
 
 /// A request takes no further query once it is this long.
@@ -39,7 +39,16 @@ impl Link {
         }
     }
 
+    pub(crate) fn protocol(&self) -> Protocol {
+        self.protocol
+    }
+
     pub(crate) fn queue(&mut self, queries: Vec<Query>) {
+        for query in &queries {
+            if let Query::Decode { sketches, .. } = query {
+                self.sketch_bytes += sketches.len() as u64;
+            }
+        }
         (self.unanswered).extend(queries.iter().map(Encoded::new));
     }
 
@@ -96,6 +105,10 @@ impl Link {
                 _ if protocol == Protocol::V1 && !query.fits_v1() => return Err(Error::OldPeer),
                 Answer::Sketches(bytes) | Answer::Tally(bytes) => {
                     self.sketch_bytes += bytes.len() as u64;
+                }
+                Answer::Open(opened) => {
+                    let len = |offer: &Offer| (offer.tally.len() + offer.sketch.len()) as u64;
+                    self.sketch_bytes += opened.offers.iter().map(len).sum::<u64>();
                 }
                 _ => {}
             }

@@ -16,7 +16,7 @@ use crate::{
 pub(crate) enum Query {
     Status,
     /// Takes the view that every later query reads.
-    Open(ViewRequest),
+    Open(Opening),
     Tally {
         family: usize,
         precision: Precision,
@@ -33,11 +33,7 @@ pub(crate) enum Query {
         parts: Parts,
     },
     /// Finds the rows behind elements.
-    Name {
-        family: usize,
-        limit: usize,
-        elements: SoughtList,
-    },
+    Name(Seeking),
     /// Lists rows from a hash and key on.
     Rows {
         family: usize,
@@ -60,17 +56,25 @@ pub(crate) enum Query {
     /// Creates families, which take the next positions.
     Create(Vec<String>),
     Repair(Vec<Repair>),
+    /// Has the replica decode parts against the asker's sketches, and name its own rows in them.
+    Decode {
+        family: usize,
+        limit: usize,
+        shape: Shape,
+        parts: Parts,
+        sketches: Vec<u8>,
+    },
     /// One of a later build.
     Unknown,
 }
 
 choice! { Query {
     1 => Status,
-    2 => Open(request),
+    2 => Open(opening),
     3 => Tally { family, precision },
     4 => Digests { family, parts },
     5 => Sketches { family, shape, skip, parts },
-    6 => Name { family, limit, elements },
+    6 => Name(seeking),
     7 => Rows { family, limit, from_hash, from_key, last },
     8 => ElementDigest { family },
     9 => Look,
@@ -79,6 +83,7 @@ choice! { Query {
     12 => Values { limit, rows },
     13 => Create(names),
     14 => Repair(repairs),
+    15 => Decode { family, limit, shape, parts, sketches },
     255 => Unknown,
 } }
 
@@ -86,14 +91,54 @@ choice! { Query {
 const KEYS: u64 = 1;
 const EXCLUDED_FAMILIES: u64 = 2;
 const IGNORED_BYTES: u64 = 3;
+const OFFERS_WANTED: u64 = 4;
+/// And of [`Query::Name`].
+const KEY_CHECK: u64 = 2;
 
 impl Item for Query {
     const UNKNOWN: Self = Self::Unknown;
 
     fn put_fields(&self, fields: &mut Fields) {
-        let Self::Open(ViewRequest { selection, .. }) = self else {
-            return;
-        };
+        match self {
+            Self::Open(opening) => opening.put_fields(fields),
+            Self::Name(Seeking {
+                key_check: Some(check),
+                ..
+            }) => fields.put(KEY_CHECK, check),
+            _ => {}
+        }
+    }
+
+    fn get_field(&mut self, number: u64, reader: &mut Reader<'_>) -> Result<bool, Error> {
+        match (self, number) {
+            (Self::Open(Opening { view, .. }), KEYS) => {
+                view.selection.keys = Arc::new(reader.get()?);
+            }
+            (Self::Open(Opening { view, .. }), EXCLUDED_FAMILIES) => {
+                (view.selection.excluded_families).extend(reader.get::<Vec<String>>()?);
+            }
+            (Self::Open(Opening { view, .. }), IGNORED_BYTES) => {
+                view.selection.ignored = reader.get()?;
+            }
+            (Self::Open(opening), OFFERS_WANTED) => opening.wanted = Some(reader.get()?),
+            (Self::Name(seeking), KEY_CHECK) => seeking.key_check = Some(reader.get()?),
+            _ => return Ok(false),
+        }
+        Ok(true)
+    }
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Opening {
+    pub(crate) view: ViewRequest,
+    pub(crate) wanted: Option<OffersWanted>,
+}
+
+record! { Opening { view, .. } }
+
+impl Opening {
+    fn put_fields(&self, fields: &mut Fields) {
+        let selection = &self.view.selection;
         if !selection.keys.is_all() {
             fields.put(KEYS, &*selection.keys);
         }
@@ -104,21 +149,47 @@ impl Item for Query {
         if selection.trims_values() {
             fields.put(IGNORED_BYTES, &selection.ignored);
         }
-    }
-
-    fn get_field(&mut self, number: u64, reader: &mut Reader<'_>) -> Result<bool, Error> {
-        let Self::Open(ViewRequest { selection, .. }) = self else {
-            return Ok(false);
-        };
-        match number {
-            KEYS => selection.keys = Arc::new(reader.get()?),
-            EXCLUDED_FAMILIES => (selection.excluded_families).extend(reader.get::<Vec<String>>()?),
-            IGNORED_BYTES => selection.ignored = reader.get()?,
-            _ => return Ok(false),
+        if let Some(wanted) = &self.wanted {
+            fields.put(OFFERS_WANTED, wanted);
         }
-        Ok(true)
     }
 }
+
+impl From<ViewRequest> for Opening {
+    fn from(view: ViewRequest) -> Self {
+        Self { view, wanted: None }
+    }
+}
+
+/// Asks for an [`Offer`] of each family whose digest the asker does not have.
+#[derive(Debug)]
+pub(crate) struct OffersWanted {
+    /// The most offers.
+    pub(crate) families: usize,
+    /// A family with no more rows than this gets none.
+    pub(crate) few_rows: u64,
+    /// The most capacity of each sketch.
+    pub(crate) capacity: usize,
+    /// The [`short_digest`] of each family that the asker has. A false match costs a round trip.
+    pub(crate) digests: Vec<[u8; 4]>,
+}
+
+record! { OffersWanted { families, few_rows, capacity, digests } }
+
+pub(crate) fn short_digest(digest: Digest) -> [u8; 4] {
+    (digest.sum as u32).to_le_bytes()
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Seeking {
+    pub(crate) family: usize,
+    pub(crate) limit: usize,
+    pub(crate) elements: SoughtList,
+    /// What the asker expects of [`Named::key_check`]. If it is wrong, every key is wanted.
+    pub(crate) key_check: Option<[u8; 16]>,
+}
+
+record! { Seeking { family, limit, elements, .. } }
 
 /// Each answers the query that has its name and tag.
 #[derive(Debug)]
@@ -141,6 +212,8 @@ pub(crate) enum Answer {
     Values(Vec<Fetched>),
     Create,
     Repair(Vec<Outcome>),
+    /// `None` if a part does not decode, or the keys exceed the limit.
+    Decode(Option<Decoded>),
     /// The query was one of a later build. The exchange goes on.
     Unknown,
 }
@@ -161,26 +234,33 @@ choice! { Answer {
     12 => Values(values),
     13 => Create,
     14 => Repair(outcomes),
+    15 => Decode(decoded),
     255 => Unknown,
 } }
 
 /// The numbered fields of [`Answer::Open`].
 const RULE: u64 = 2;
+const OFFERS: u64 = 4;
 
 impl Item for Answer {
     const UNKNOWN: Self = Self::Unknown;
 
     fn put_fields(&self, fields: &mut Fields) {
-        if let Self::Open(opened) = self
-            && !opened.rule.is_empty()
-        {
+        let Self::Open(opened) = self else {
+            return;
+        };
+        if !opened.rule.is_empty() {
             fields.put(RULE, &opened.rule);
+        }
+        if !opened.offers.is_empty() {
+            fields.put(OFFERS, &opened.offers);
         }
     }
 
     fn get_field(&mut self, number: u64, reader: &mut Reader<'_>) -> Result<bool, Error> {
         match (self, number) {
             (Self::Open(opened), RULE) => opened.rule = reader.get()?,
+            (Self::Open(opened), OFFERS) => opened.offers = reader.get()?,
             _ => return Ok(false),
         }
         Ok(true)
@@ -205,9 +285,22 @@ pub(crate) struct Opened {
     pub(crate) known: Vec<String>,
     /// Names the rows that the view shows of each family. It is empty for all of them.
     pub(crate) rule: String,
+    pub(crate) offers: Vec<Offer>,
 }
 
 record! { Opened { hash_key_id, taken_at, families, left_out, known, .. } }
+
+/// What the asker needs first of a family that differs, sent before it has asked.
+#[derive(Clone, Debug)]
+pub(crate) struct Offer {
+    pub(crate) family: usize,
+    /// The coarse one.
+    pub(crate) tally: Vec<u8>,
+    /// The start of the kept sketch of the whole family. It is empty unless the scheme nests.
+    pub(crate) sketch: Vec<u8>,
+}
+
+record! { Offer { family, tally, sketch } }
 
 #[derive(Clone, Debug)]
 pub(crate) struct FamilySummary {
@@ -242,6 +335,29 @@ pub(crate) struct Named {
 }
 
 record! { Named { digest, key_check, keys } }
+
+#[derive(Debug)]
+pub(crate) struct Decoded {
+    /// Of the replica's rows that differ.
+    pub(crate) digest: Digest,
+    /// Of the keys among those that the asker seems to have too.
+    pub(crate) key_check: [u8; 16],
+    /// The others.
+    pub(crate) rows: Vec<Place>,
+    /// The elements that it lacks. One does not want its key if that is in the key check.
+    pub(crate) lacked: SoughtList,
+}
+
+record! { Decoded { digest, key_check, rows, lacked } }
+
+/// Where a row stands in a ledger.
+#[derive(Debug)]
+pub(crate) struct Place {
+    pub(crate) hash: KeyHash,
+    pub(crate) key: Vec<u8>,
+}
+
+record! { Place { hash, key } }
 
 #[derive(Debug)]
 pub(crate) struct RowRef {

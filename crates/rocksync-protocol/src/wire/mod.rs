@@ -12,7 +12,8 @@ pub(crate) use codec::{MAX_LIST_LEN, Wire};
 pub(crate) use frame::{Encoded, Protocol, decode, frame};
 pub(crate) use key_check::KeyCheck;
 pub(crate) use message::{
-    Answer, FamilySummary, Fetched, Named, Opened, Query, Repair, RowRef, Shape, Standing,
+    Answer, Decoded, FamilySummary, Fetched, Named, Offer, OffersWanted, Opened, Opening, Place,
+    Query, Repair, RowRef, Seeking, Shape, Standing, short_digest,
 };
 pub(crate) use packed::{Page, PageRow, Parts, Sought, SoughtList};
 
@@ -22,6 +23,12 @@ use crate::Error;
 pub(crate) const MAX_QUERIES: usize = 1024;
 /// The most bytes of sketches in an answer.
 pub(crate) const MAX_SKETCH_BYTES: usize = 32 << 20;
+/// The most capacity of a part that a replica is asked to decode, and of all those in a query.
+pub(crate) const MAX_DECODED_PART: usize = 256;
+pub(crate) const MAX_DECODED: usize = 16_384;
+/// The most offers in an answer, and the most capacity of each.
+pub(crate) const MAX_OFFERS: usize = 512;
+pub(crate) const MAX_OFFERED_CAPACITY: usize = 256;
 /// A response takes no further answer, and an answer no further row, once it is this long.
 pub(crate) const FULL_LEN: usize = 4 << 20;
 

@@ -4,8 +4,8 @@ use std::ops::ControlFlow;
 
 use rocksync_sketch::{Element, Fingerprint, HashedRow, KeyHash, Part};
 
-use super::broken;
 use super::codec::{Reader, Wire, out_of_range, put_bytes, record};
+use super::{Place, broken};
 use crate::{Error, MAX_KEY_LEN};
 
 fn after(previous: u32, gap: u64) -> Result<u32, Error> {
@@ -16,6 +16,13 @@ fn after(previous: u32, gap: u64) -> Result<u32, Error> {
 /// Distinct parts of one depth, in order.
 #[derive(Clone, Debug)]
 pub(crate) struct Parts(pub(crate) Vec<Part>);
+
+impl Parts {
+    pub(crate) fn contains(&self, hash: KeyHash) -> bool {
+        let at = self.0.partition_point(|part| part.last() < hash);
+        self.0.get(at).is_some_and(|part| part.contains(hash))
+    }
+}
 
 impl Wire for Parts {
     fn put(&self, out: &mut Vec<u8>) {
@@ -63,8 +70,52 @@ impl Sought {
 }
 
 /// Distinct elements, in order.
-#[derive(Debug)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct SoughtList(pub(crate) Vec<Sought>);
+
+impl SoughtList {
+    /// Parts the elements of a difference by whether one side has a key for each: into that side's
+    /// rows, and what to seek on the other.
+    pub(crate) fn sort_out(self, keys: Vec<Option<Vec<u8>>>) -> (Vec<Place>, Self) {
+        let mut rows = Vec::new();
+        let mut lacked = Vec::new();
+        let mut found = Vec::from_iter(self.0.into_iter().zip(keys));
+        for same_hash in found.chunk_by_mut(|(a, _), (b, _)| a.hash() == b.hash()) {
+            // One element from each side is nearly always one changed row, whose key is known.
+            let changed = matches!(same_hash, [(_, a), (_, b)] if a.is_some() != b.is_some());
+            for (sought, key) in same_hash {
+                match key.take() {
+                    Some(key) => rows.push(Place {
+                        hash: sought.hash(),
+                        key,
+                    }),
+                    None => lacked.push(Sought {
+                        wants_key: !changed,
+                        ..*sought
+                    }),
+                }
+            }
+        }
+        (rows, Self(lacked))
+    }
+
+    /// Whether the row with this hash is taken for a changed one, whose key both sides know.
+    pub(crate) fn spares_key(&self, hash: KeyHash) -> bool {
+        let at = self.0.partition_point(|sought| sought.hash() < hash);
+        (self.0.get(at)).is_some_and(|sought| sought.hash() == hash && !sought.wants_key)
+    }
+
+    pub(crate) fn with_every_key(&self) -> Self {
+        Self::from_iter(self.0.iter().map(|sought| sought.element))
+    }
+}
+
+/// Each wants its key.
+impl FromIterator<Element> for SoughtList {
+    fn from_iter<I: IntoIterator<Item = Element>>(elements: I) -> Self {
+        Self(elements.into_iter().map(Sought::with_key).collect())
+    }
+}
 
 impl Wire for SoughtList {
     fn put(&self, out: &mut Vec<u8>) {

@@ -4,8 +4,8 @@ use parking_lot::Mutex;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use rocksync_protocol::{
-    Access, DiffOptions, Error, ErrorKind, Exchange, MAX_MESSAGE_LEN, MemoryStore, Policy,
-    Responder, Side, SyncOptions, status,
+    Access, DiffOptions, DifferenceKind, Error, ErrorKind, Exchange, MAX_MESSAGE_LEN, MemoryStore,
+    Policy, Responder, Side, SyncOptions, status,
 };
 
 use crate::fixtures::*;
@@ -112,6 +112,30 @@ fn an_oversized_message_or_sketch_is_refused() {
 }
 
 #[test]
+fn a_replica_decodes_only_a_little_and_says_when_it_cannot() {
+    let store = store();
+    fill(&store, 0..100, "v");
+    let decode = |capacity: u64, parts: usize, len: usize| {
+        let depth = parts.next_power_of_two().ilog2() as u8;
+        let shape = [&[3], &b"bch"[..], &varint(capacity), &[10, 0]].concat();
+        let parts = [vec![depth, parts as u8, 0], vec![1; parts - 1]].concat();
+        let sketches = [varint(len as u64), vec![0; len]].concat();
+        let query = [vec![0, 0xff, 0x7f], shape, parts, sketches].concat();
+        opened(&store, &OPEN).respond(&message(tag::DECODE, &query))
+    };
+    for (capacity, parts, len, words) in [
+        (257, 1, 257 * 8, "too large"),
+        (256, 65, 65 * 256 * 8, "too large"),
+        (32, 2, 32 * 8, "wrong length"),
+    ] {
+        let error = decode(capacity, parts, len).unwrap_err();
+        assert!(error.to_string().contains(words), "{error}");
+    }
+    assert_eq!(decode(32, 1, 32 * 8).unwrap(), message(tag::DECODE, &[0]));
+    assert!(decode(100, 1, 100 * 8).unwrap().len() > 100 * 16);
+}
+
+#[test]
 fn a_response_that_nobody_asked_for_or_none_at_all_ends_the_exchange() {
     let response = Responder::new(store(), Access::ReadOnly)
         .respond(&OPEN)
@@ -184,20 +208,22 @@ fn damage(message: &mut Vec<u8>, rng: &mut ChaCha8Rng) {
 #[test]
 fn damage_to_any_message_gives_an_error_or_the_right_counts() {
     let (mut errors, mut answers) = (0, 0);
-    for scheme in ["bch", "iblt", "xor"] {
-        let small = || store_with(|c| (c.scheme, c.shard_bits) = (scheme.to_owned(), 3));
+    // The last has stragglers, which the peer decodes.
+    for (scheme, differing) in [("bch", 30), ("iblt", 30), ("xor", 30), ("bch", 500)] {
+        let bits = if differing > 100 { 7 } else { 3 };
+        let small = || store_with(|c| (c.scheme, c.shard_bits) = (scheme.to_owned(), bits));
         let (left, right) = (small(), small());
-        diverge(&left, &right, 1500, 30);
+        diverge(&left, &right, 1500, differing);
         let expected = scanned(&left, &right);
         let ours = |rows: Rows| {
             rows.into_iter()
-                .filter(|row| left.get(FAMILY, &row.1).is_some())
+                .filter(|row| row.2 != DifferenceKind::OnlyRight)
         };
         for seed in 0..300 {
             let rng = Mutex::new(ChaCha8Rng::seed_from_u64(seed));
             let noisy = relayed(&right, |call, mut request, peer| {
                 // The first response is the peer's word for what it has, which nothing can check.
-                let turn = 1 + seed as usize / 2 % 4;
+                let turn = 1 + seed as usize / 2 % 3;
                 if call == turn && seed % 2 == 0 {
                     damage(&mut request, &mut rng.lock());
                 }
@@ -237,7 +263,7 @@ fn an_iblt_with_an_element_in_only_some_of_its_cells_does_not_hang_or_mislead() 
     // The second half of the first sketch comes from a store with one more row.
     let spliced = relayed(&right, |call, request, peer| {
         let mut response = peer(&request);
-        if call == 2 {
+        if call == 1 {
             let (theirs, half) = (other.lock().respond(&request)?, response.len() / 2);
             assert!(theirs[..half] != response[..half] && theirs[half..] != response[half..]);
             response[half..].copy_from_slice(&theirs[half..]);

@@ -185,11 +185,17 @@ pub(crate) mod tag {
     pub(crate) const OPEN: u8 = 2;
     pub(crate) const LOOK: u8 = 9;
     pub(crate) const REPAIR: u8 = 14;
+    pub(crate) const DECODE: u8 = 15;
 
     /// The tag of the first query of a request that has fewer than 128.
     pub(crate) fn of(request: &[u8]) -> u8 {
         request[2]
     }
+}
+
+/// A message of version 2 with one item.
+pub(crate) fn message(tag: u8, fields: &[u8]) -> Vec<u8> {
+    [&[2, 1, tag], &varint(fields.len() as u64)[..], fields].concat()
 }
 
 pub(crate) fn varint(mut number: u64) -> Vec<u8> {

@@ -101,7 +101,7 @@ fn every_request_of_version_1_gets_the_response_that_it_always_got() {
 fn every_query_and_answer_keeps_its_bytes() {
     let (left, right) = drifted();
     let log = Mutex::new((String::new(), BTreeSet::new()));
-    let recorded = relayed(&right, |_, request, peer| {
+    let record = |_, request: Vec<u8>, peer: &mut dyn FnMut(&[u8]) -> Vec<u8>| {
         let response = peer(&request);
         let (text, tags) = &mut *log.lock();
         writeln!(
@@ -113,7 +113,8 @@ fn every_query_and_answer_keeps_its_bytes() {
         .unwrap();
         tags.insert(tag::of(&response));
         Ok(response)
-    });
+    };
+    let recorded = relayed(&right, record);
     status(&recorded).unwrap();
     export(&recorded, FAMILY, &ExportOptions::default().held("none")).unwrap_err();
     export(&recorded, FAMILY, &ExportOptions::default().capacity(2)).unwrap();
@@ -135,9 +136,15 @@ fn every_query_and_answer_keeps_its_bytes() {
     let mut connection = recorded.connect().unwrap();
     connection.call(vec![2, 1, 2, 3, 0, 0, 0]).unwrap();
     connection.call(vec![2, 1, 4, 5, 0, 1, 2, 0, 1]).unwrap();
+    // Nor has it stragglers: this is family 0 against the sketch of no rows.
+    let decode = [&[0, 100, 3][..], b"bch", &[2, 10, 0, 0, 1, 0, 16], &[0; 16]].concat();
+    connection.call(message(tag::DECODE, &decode)).unwrap();
+    let (left, right) = drifted();
+    let recorded = relayed(&right, record);
+    exchanged(&left, &recorded, &DiffOptions::default().families([FAMILY])).unwrap();
 
     let (text, tags) = &*log.lock();
-    assert_eq!(Vec::from_iter(tags.iter().copied()), Vec::from_iter(0..=14));
+    assert_eq!(Vec::from_iter(tags.iter().copied()), Vec::from_iter(0..=15));
     assert_golden("messages-2.txt", text);
 }
 

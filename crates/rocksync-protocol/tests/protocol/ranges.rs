@@ -381,6 +381,19 @@ fn no_message_tells_of_a_row_out_of_bounds_or_changes_one() {
         answered.extend(first[2].is_ok().then_some(query[0]));
     }
     assert_eq!(Vec::from_iter(answered), [1, 3, 4, 5, 6, 7, 8, 10, 11]);
+
+    // An Open that wants offers, and a Decode of each quarter against the sketch of no rows.
+    let shape = [&[0, 0xff, 0x7f, 3][..], b"bch", &[125, 10, 0]].concat();
+    let quarters = [vec![2, 4, 0, 1, 1, 1], varint(4000), vec![0; 4000]].concat();
+    let requests = [
+        message(tag::OPEN, &[0, 0, 0, 4, 4, 9, 0, 20, 0]),
+        message(tag::DECODE, &[shape, quarters].concat()),
+    ];
+    let [first, second] = stores.each_ref().map(|store| {
+        let mut responder = Responder::new(store, Access::Writable).bounds(bounds.clone());
+        (requests.each_ref()).map(|request| responder.respond(request).unwrap())
+    });
+    assert!(first == second && first[0].len() > 400 && first[1].len() > 300 * 8);
     assert!(stores.each_ref().map(|store| store.rows(FAMILY)) == before);
 }
 
