@@ -144,7 +144,7 @@ fn always_decodes(rng: &mut ChaCha8Rng, promise: &Promise) -> Result<bool> {
 fn one_block(rng: &mut ChaCha8Rng, promise: &Promise) -> Result<Claim> {
     let (paper, ours) = (one_block_bits(promise), message_bits(promise)?);
     Ok(Claim {
-        statement: format!("{}: within {SLACK}x", label(promise)),
+        statement: format!("{}: message size", label(promise)),
         paper: format!("{paper} bits; general {}", general_bits(promise)),
         ours: format!("{ours} bits, {:.2}x", ours / paper),
         holds: ours <= SLACK * paper && always_decodes(rng, promise)?,
@@ -163,7 +163,7 @@ fn worst_size() -> Result<Claim> {
         }
     }
     Ok(Claim {
-        statement: format!("(1, h, ℓ), n = 4096, h to 256, ℓ to 38: within {SLACK}x"),
+        statement: "(1, h, ℓ), n = 4096, h to 256, ℓ to 38: message size".to_owned(),
         paper: "n + (h−1)·ℓ·(lg n + 1)".to_owned(),
         ours: format!("at worst {worst:.2}x, at {at}"),
         holds: worst <= SLACK,

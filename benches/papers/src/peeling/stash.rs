@@ -80,7 +80,7 @@ impl Outcomes {
                 "`{name}` failures in {} at that size, for r = 0, 2, ..., 12",
                 self.trials
             ),
-            paper: "2^-Ω(r); we ask 2^(-r/2)".to_owned(),
+            paper: "2^-Ω(r)".to_owned(),
             ours: failures,
             holds: halves && self.failures[0] >= 40 && self.wrong == 0,
         }
