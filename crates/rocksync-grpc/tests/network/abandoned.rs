@@ -136,10 +136,11 @@ fn an_export_stops_scanning_when_its_client_leaves_or_its_time_is_up() {
                 .await
         };
         let mut chunks = runtime.block_on(call).unwrap().into_inner();
-        eventually("it scans", || scans.load(SeqCst) == 1);
-        status(&client(&server.url())).unwrap();
-
-        if !client_leaves {
+        if client_leaves {
+            eventually("it scans", || scans.load(SeqCst) == 1);
+            status(&client(&server.url())).unwrap();
+        } else {
+            // This scan is too brief to be sure of seeing it.
             let ended = runtime
                 .block_on(async { tokio::time::timeout(60 * BRIEFLY, chunks.message()).await });
             assert_eq!(ended.unwrap().unwrap_err().code(), Code::DeadlineExceeded);

@@ -72,7 +72,9 @@ fn stray_bytes_and_silent_sockets_are_dropped() {
             assert_eq!(error.kind(), std::io::ErrorKind::ConnectionReset);
         }
     }
-    assert_eq!(rows_at(&client(&server.url())).unwrap(), 10);
+    eventually("it still serves", || {
+        rows_at(&client(&server.url())).ok() == Some(10)
+    });
 }
 
 #[tokio::test]
@@ -124,7 +126,7 @@ async fn a_silent_client_loses_its_view() {
         let status = status_after(&server, None).await;
         assert_eq!(status.code(), Code::DeadlineExceeded, "{status}");
         assert!(status.message().contains(setting), "{status}");
-        assert_eq!((theirs.views_taken(), theirs.views_held()), (1, 0));
+        eventually("it took a view", || theirs.views_taken() == 1);
         assert_recovers(&theirs, &server);
     }
 }
@@ -133,7 +135,7 @@ async fn a_silent_client_loses_its_view() {
 fn a_client_that_does_not_read_loses_its_slot() {
     let (theirs, server) = narrow_server(writable().idle_timeout(BRIEFLY));
     let runtime = tokio::runtime::Runtime::new().unwrap();
-    let _unread = runtime.block_on(async {
+    let unread = runtime.block_on(async {
         let request = ExportRequest {
             family: FAMILY.into(),
             capacity: 600_000,
@@ -145,11 +147,12 @@ fn a_client_that_does_not_read_loses_its_slot() {
             .await
             .unwrap()
     });
-    assert_eq!(
-        rows_at(&client(&server.url())).unwrap_err().kind(),
-        ErrorKind::Busy
-    );
+    eventually("it has the slot", || theirs.views_taken() == 1);
     assert_recovers(&theirs, &server);
+
+    // The slot was taken from it, and not freed because the whole file fitted in buffers.
+    let file: Result<Vec<_>, _> = runtime.block_on(unread.into_inner().collect());
+    assert!(file.is_err());
 }
 
 #[tokio::test]

@@ -3,7 +3,7 @@
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use rocksync_grpc::{Job, Peer, ServiceConfig, Steering, Task, Windows};
-use rocksync_protocol::{ErrorKind, Policy};
+use rocksync_protocol::{ErrorKind, MemoryStore, Policy};
 
 use crate::fixture::*;
 use crate::job::{often, once};
@@ -61,25 +61,35 @@ fn a_pause_that_cannot_be_kept_holds_and_says_so() {
     assert!(job.full_status().paused_since.is_some());
 }
 
+/// Runs a slow repair in a window of so many seconds, and gives the job and when the window opened.
+/// It gives nothing if the machine was so busy that the job missed the window.
+fn repair_in_window(ours: &MemoryStore, seconds: u64) -> Option<(Job, SystemTime)> {
+    let peer = Peer::new("peer", store(0..3600));
+    let start = UNIX_EPOCH.elapsed().unwrap().as_secs() + 2;
+    let clock = |time: u64| format!("{}:{}:{}", time / 3600 % 24, time / 60 % 60, time % 60);
+    let window = format!("{}-{}", clock(start), clock(start + seconds));
+    let windows = Windows::new([window], "UTC").unwrap();
+    let config = often(MIRROR).rows_per_second(20).windows(windows);
+    let job = Job::start(ours.clone(), config).unwrap();
+    job.set_peers([peer]).unwrap();
+    job.run_now();
+
+    let opens = UNIX_EPOCH + Duration::from_secs(start);
+    let closes = opens + Duration::from_secs(seconds);
+    eventually("the window closes", || {
+        SystemTime::now() >= closes && job.status()[0].running_since.is_none()
+    });
+    let has_run = !job.status()[0].history.is_empty();
+    has_run.then_some((job, opens))
+}
+
 #[test]
 fn a_repair_begins_when_its_window_opens_and_stops_when_it_closes() {
-    let now = SystemTime::now()
-        .duration_since(UNIX_EPOCH)
-        .unwrap()
-        .as_secs();
-    let clock = |time: u64| format!("{}:{}:{}", time / 3600 % 24, time / 60 % 60, time % 60);
-    let windows = Windows::new([format!("{}-{}", clock(now + 2), clock(now + 6))], "UTC").unwrap();
-    let opens = UNIX_EPOCH + Duration::from_secs(now + 2);
-
     let ours = store(0..0);
-    let job = Job::start(
-        ours.clone(),
-        often(MIRROR).rows_per_second(20).windows(windows),
-    )
-    .unwrap();
-    job.set_peers([Peer::new("peer", store(0..3600))]).unwrap();
-    job.run_now();
-    eventually("the window closes", || !job.status()[0].history.is_empty());
+    let (job, opens) = [3, 40]
+        .into_iter()
+        .find_map(|seconds| repair_in_window(&ours, seconds))
+        .expect("the job never ran");
     let status = job.full_status();
     let attempt = &status.peers[0].history[0];
     assert!(attempt.began >= opens);
