@@ -27,3 +27,4 @@ mod slow_links;
 mod steering;
 mod tls;
 mod tools;
+mod tutorial;
