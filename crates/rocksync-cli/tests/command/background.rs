@@ -3,12 +3,22 @@
 use std::io::{BufRead, BufReader, Read, Write};
 use std::process::{Child, Command, Stdio};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use crate::fixture::{Differences, Report, Run, Scratch};
 
 /// It only turns a hang into a failure.
 const PATIENCE: Duration = Duration::from_secs(60);
+
+/// Waits for something that must happen.
+#[track_caller]
+pub(crate) fn eventually(what: &str, mut happened: impl FnMut() -> bool) {
+    let started = Instant::now();
+    while !happened() {
+        assert!(started.elapsed() < PATIENCE, "never: {what}");
+        std::thread::sleep(Duration::from_millis(1));
+    }
+}
 
 pub(crate) struct Background {
     child: Child,

@@ -1,16 +1,49 @@
+use std::collections::BTreeMap;
 use std::io::{BufRead, BufReader, Read};
+use std::path::PathBuf;
 use std::process::{Child, Command};
-use std::thread::sleep;
-use std::time::{Duration, Instant};
 
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
+use crate::background::eventually;
 use crate::fixture::{Rows, Run, Scratch, join, rows};
 
 fn read_a_line(child: &mut Child) {
     let mut output = BufReader::with_capacity(1, child.stdout.as_mut().unwrap());
     assert!(output.read_line(&mut String::new()).unwrap() > 0);
+}
+
+/// The length of each file of a database and of its state. They may change while it looks.
+fn lengths(scratch: &Scratch, db: &str) -> BTreeMap<PathBuf, u64> {
+    let mut lengths = BTreeMap::new();
+    let mut dirs = vec![scratch.path(db), scratch.path(&format!("{db}.rocksync"))];
+    while let Some(dir) = dirs.pop() {
+        for entry in dir.read_dir().into_iter().flatten().flatten() {
+            match entry.metadata() {
+                Ok(found) if found.is_dir() => dirs.push(entry.path()),
+                Ok(found) => drop(lengths.insert(entry.path(), found.len())),
+                Err(_) => {}
+            }
+        }
+    }
+    lengths
+}
+
+/// Kills a command once it has been seen to change the files of `db` so many times, unless it ends
+/// first. Gives the number of changes seen.
+fn kill_after(changes: u32, mut child: Child, scratch: &Scratch, db: &str) -> u32 {
+    let mut seen = 0;
+    let mut last = lengths(scratch, db);
+    eventually("it writes or ends", || {
+        let now = lengths(scratch, db);
+        seen += u32::from(now != last);
+        last = now;
+        seen >= changes || child.try_wait().unwrap().is_some()
+    });
+    child.kill().unwrap();
+    child.wait().unwrap();
+    seen
 }
 
 #[cfg(unix)]
@@ -37,32 +70,30 @@ fn a_sync_killed_at_any_moment_leaves_each_row_old_or_new_and_a_rerun_finishes()
         rows("default", 200..700, "old"),
         rows("users", 100..350, "old"),
     ]);
-    let (scratch, mut rng) = (Scratch::with_pair(&new, &old), ChaCha8Rng::seed_from_u64(5));
-    let started = Instant::now();
-    scratch.run("sync a b --create-cf --quiet").ends(0);
-    let whole_run = started.elapsed();
+    let scratch = Scratch::with_pair(&new, &old);
+    let mut rng = ChaCha8Rng::seed_from_u64(5);
+    let start = |target: &str, flags: &str| {
+        let sync = format!("sync a {target} --create-cf {flags}");
+        scratch.command(&sync).spawn().unwrap()
+    };
+    let whole_run = kill_after(u32::MAX, start("b", "--quiet"), &scratch, "b");
+    assert!(scratch.read("b") == new);
 
     let mut were_halfway = 0;
     for round in 0..10 {
         let target = format!("b{round}");
         scratch.write(&target, &old);
         // Two kills in a row, so that the second can strike the recovery from the first.
-        for waits_for_a_write in [false, round % 2 == 0] {
-            let pace = if waits_for_a_write {
-                "--rows-per-second 300"
-            } else {
-                ""
-            };
-            let mut child = scratch
-                .command(&format!("sync a {target} --create-cf {pace}"))
-                .spawn()
-                .unwrap();
+        for waits_for_a_write in [round == 0, round % 2 == 0] {
             if waits_for_a_write {
+                // So slow that it is far from done when it is killed.
+                let mut child = start(&target, "--rows-per-second 10");
                 read_a_line(&mut child);
+                kill_after(rng.random_range(0..4), child, &scratch, &target);
+            } else {
+                let changes = f64::from(whole_run) * rng.random::<f64>();
+                kill_after(changes as u32, start(&target, "--quiet"), &scratch, &target);
             }
-            sleep(whole_run.mul_f64(rng.random()));
-            child.kill().unwrap();
-            child.wait().unwrap();
 
             let now = scratch.read(&target);
             for row in old.keys().chain(new.keys()).chain(now.keys()) {
@@ -87,7 +118,7 @@ fn ctrl_c_stops_a_repair_and_seals_the_state() {
     let new = rows("default", 0..2000, "new");
     let scratch = Scratch::with_pair(&new, &Rows::new());
     let mut child = scratch
-        .command("sync a b --rows-per-second 50")
+        .command("sync a b --rows-per-second 10")
         .spawn()
         .unwrap();
     read_a_line(&mut child);
@@ -114,9 +145,7 @@ fn a_signal_stops_the_indexing_and_no_file_is_exported() {
         .command("export a --output file --scan-rate 1kB")
         .spawn()
         .unwrap();
-    while !scratch.path("a.rocksync").exists() {
-        sleep(Duration::from_millis(10));
-    }
+    eventually("it indexes", || scratch.path("a.rocksync").exists());
     signal("TERM", child).is_trouble("cancelled");
     assert_eq!(scratch.path("").read_dir().unwrap().count(), 3);
     assert_eq!(scratch.json("diff a b --quiet", 1).count("only_left"), 3000);

@@ -4,12 +4,20 @@ use std::fs;
 use std::path::PathBuf;
 use std::process::Command;
 use std::sync::LazyLock;
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
 
 use rocksync::rocksdb::{DB, Options};
 
+use crate::background::eventually;
 use crate::fixture::{Rows, Run, Scratch, differences, drifted, join, rows};
 use crate::tools::{PYTHON, ldb, ldb_read, ldb_write, rocksdict};
+
+/// Waits until a TTL database, which counts whole seconds, takes the rows written so far for this old.
+fn wait_for_age(seconds: u64) {
+    let clock = || UNIX_EPOCH.elapsed().unwrap().as_secs();
+    let written = clock();
+    eventually("the rows age", || clock() >= written + seconds);
+}
 
 /// Checks `diff a b` against the model, twice, and that it changes no file.
 #[track_caller]
@@ -125,7 +133,7 @@ fn the_times_in_a_ttl_database_are_no_difference() {
     let (scratch, (left, right)) = (Scratch::new(), drifted());
     let left = join([left, rows("extra", 0..3, "v")]);
     rocksdict(&scratch, "write a ttl default users extra", &left);
-    std::thread::sleep(Duration::from_secs(1));
+    wait_for_age(1);
     rocksdict(&scratch, "write b ttl default users", &right);
 
     check_diff(&scratch, &left, &right);
@@ -237,7 +245,7 @@ fn a_repair_expires_no_row() {
         a.put(format!("new{id}"), "v").unwrap();
     }
     drop((a, b));
-    std::thread::sleep(Duration::from_millis(2100));
+    wait_for_age(2);
 
     // Opening flushes the log into a second table, which starts a compaction. The pace lets it end.
     scratch.run("sync a b --rows-per-second 50").ends(0);

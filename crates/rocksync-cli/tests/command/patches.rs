@@ -1,11 +1,11 @@
 //! `diff --values`, `apply` and `sync --record`.
 
 use std::fs;
-use std::time::{Duration, Instant};
 
 use rocksync::Config;
 use serde_json::Value;
 
+use crate::background::eventually;
 use crate::fixture::{Report, Rows, Scratch, differences, drifted, join, rows};
 
 fn row(family: &str, key: &[u8], value: &[u8]) -> Rows {
@@ -212,14 +212,9 @@ fn a_record_undoes_several_repairs_though_one_was_killed() {
         .command("sync a b --record log --rows-per-second 200 --quiet")
         .spawn()
         .unwrap();
-    let started = Instant::now();
-    while fs::read_to_string(scratch.path("log")).map_or(0, |log| log.lines().count()) < 60 {
-        assert!(
-            started.elapsed() < Duration::from_secs(120),
-            "nothing was recorded"
-        );
-        std::thread::sleep(Duration::from_millis(5));
-    }
+    eventually("rows are recorded", || {
+        fs::read_to_string(scratch.path("log")).is_ok_and(|log| log.lines().count() >= 60)
+    });
     killed.kill().and_then(|()| killed.wait()).unwrap();
     assert!(scratch.read("b") != original);
     let mut log = fs::read(scratch.path("log")).unwrap();

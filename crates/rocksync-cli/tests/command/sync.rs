@@ -2,8 +2,9 @@ use std::fs;
 
 use rocksync::rocksdb::Options;
 use rocksync::{Config, FamilyConfig};
-use rocksync_protocol::MAX_VALUE_LEN;
+use rocksync_protocol::{MAX_VALUE_LEN, Stamp};
 
+use crate::background::eventually;
 use crate::fixture::{Report, Rows, Scratch, differences, drifted, join, rows};
 
 #[test]
@@ -112,7 +113,8 @@ fn last_writer_wins_goes_by_the_stamps_that_services_left() {
     }
     for (first, second, key) in [(&a, &b, "key000000"), (&b, &a, "key000001")] {
         first.put(key, "first").unwrap();
-        std::thread::sleep(std::time::Duration::from_millis(2));
+        let written = Stamp::now();
+        eventually("the clock moves on", || Stamp::now() > written);
         second.put(key, "second").unwrap();
     }
     b.delete("key000002").unwrap();

@@ -14,11 +14,13 @@ fn a_slot_is_freed_when_its_client_leaves_or_its_time_is_up_while_the_server_ind
         let active = || served.metric("rocksync_server_active_exchanges", "");
         let export = format!("export {} --output sketch", served.url());
         let mut client = Process::spawn(&mut rocksync(dir, &export));
-        eventually("it has the slot", || active() == Some(1.0));
-        assert_eq!(served.status()["ready"], false);
         if timeout == "2s" {
+            // It has the slot too briefly to be sure of seeing that.
             assert_eq!(client.wait().code(), Some(2));
             served.wait_for_log("exchange timeout");
+        } else {
+            eventually("it has the slot", || active() == Some(1.0));
+            assert_eq!(served.status()["ready"], false);
         }
         drop(client);
         eventually("the slot is free", || active() == Some(0.0));

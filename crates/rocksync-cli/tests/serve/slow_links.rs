@@ -92,8 +92,9 @@ fn the_time_limit_is_what_ends_a_repair_whose_peer_has_frozen() {
     );
     std::thread::scope(|scope| {
         let repair = scope.spawn(|| trouble(dir, &sync));
+        // On a busy machine the limit can pass before any row arrives.
         eventually("rows arrive", || {
-            json(dir, &format!("status {}", served.url), 0)[0]["rows"] != 0
+            repair.is_finished() || json(dir, &format!("status {}", served.url), 0)[0]["rows"] != 0
         });
         served.process.signal("STOP");
         let message = repair.join().unwrap();

@@ -115,14 +115,19 @@ fn the_status_tells_of_each_attempt_and_run_begins_one() {
     let dir = dir.path();
     let primary = primary(dir);
     let job = format!(
-        "--steerable --policy mirror --interval 1h --jitter 0 --connect-timeout 2s --peer {}",
+        "--steerable --policy mirror --interval 1h --jitter 0 --config serve.toml --peer {}",
         primary.url()
     );
+    fs::write(dir.join("serve.toml"), "connect-timeout = '1m'").unwrap();
     let served = Observed::start(dir, &format!("db {job}"));
-    eventually("they agree", || served.exchanges("") == 1.0);
+    let attempts = || served.job()["peers"][0]["exchanges"].take();
+    eventually("they agree", || attempts() == 1);
+    // Only the attempt that is meant to fail gets a short time-out.
+    fs::write(dir.join("serve.toml"), "connect-timeout = '1s'").unwrap();
+    served.reload();
     primary.signal("STOP");
     json(dir, &format!("job run {}", served.url()), 0);
-    eventually("it fails", || served.exchanges("") == 2.0);
+    eventually("it fails", || attempts() == 2);
 
     let peer = &served.job()["peers"][0];
     let [first, second] = [0, 1].map(|at| &peer["history"][at]);
