@@ -1,5 +1,5 @@
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use crate::rocks::database::FamilyRef;
 
@@ -101,26 +101,29 @@ pub(crate) enum Trouble {
 }
 
 impl Trouble {
-    pub(crate) fn of_state(error: rocksdb::Error) -> Self {
-        use rocksdb::ErrorKind::{Corruption, IOError, InvalidArgument, NotFound, NotSupported};
-        let lacks_a_file = error.as_ref().contains("No such file");
-        let blames_the_file_system = ["Direct I/O", "incompatible with filesystem"]
-            .iter()
-            .any(|words| error.as_ref().contains(words));
-        match error.kind() {
-            Corruption | InvalidArgument | NotFound | NotSupported if !blames_the_file_system => {
-                Self::Damaged(error.into_string())
-            }
-            IOError if lacks_a_file => Self::Damaged(error.into_string()),
-            IOError if error.as_ref().contains("/LOCK") && error.as_ref().contains("lock ") => {
-                Self::Passing(format!(
-                    "the state is in use ({error}); wait for the other rocksync, or name another state directory"
-                ))
-            }
-            _ => Self::Passing(format!(
-                "cannot use the state ({error}); check its disk and permissions, or name another state directory"
-            )),
-        }
+    pub(crate) fn of_state_file(path: &Path, error: &io::Error) -> Self {
+        Self::Passing(format!(
+            "cannot use the state in {} ({error}); check its disk and permissions, or name another state directory",
+            path.display()
+        ))
+    }
+
+    pub(crate) fn state_in_use(cause: impl std::fmt::Display) -> Self {
+        Self::Passing(format!(
+            "the state is in use ({cause}); wait for the other rocksync, or name another state directory"
+        ))
+    }
+
+    pub(crate) fn of_spill(error: io::Error) -> Self {
+        Self::Passing(format!(
+            "cannot keep waiting writes on the state's disk ({error}); check that disk and its free space"
+        ))
+    }
+
+    pub(crate) fn of_thread(error: io::Error) -> Self {
+        Self::Passing(format!(
+            "cannot start a thread ({error}); raise the process's limits"
+        ))
     }
 
     pub(crate) fn of_database(error: impl std::fmt::Display) -> Self {

@@ -48,7 +48,9 @@ mod open;
 mod rescans;
 mod rocks;
 mod shared;
+mod spill;
 mod stamps;
+mod system;
 mod updater;
 mod view;
 

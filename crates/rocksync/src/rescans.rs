@@ -64,6 +64,10 @@ impl Cause {
     );
     pub(crate) const LARGE_RANGE: Self = Self::of("range_delete", "a large range was deleted");
     pub(crate) const STATE_DAMAGED: Self = Self::of("damage", "the state was damaged");
+    pub(crate) const SPILL: Self = Self::of(
+        "damage",
+        "writes that waited on the state's disk could not be read back, and the WAL lacks them",
+    );
     pub(crate) const UNREADABLE: Self = Self::of("damage", "some of its rows could not be read");
     pub(crate) const WIDE_COLUMNS: Self = Self::of("damage", "a row was written with wide columns");
     pub(crate) const FILTER: Self = Self::of(
@@ -73,6 +77,10 @@ impl Cause {
 
     const fn of(label: &'static str, text: &'static str) -> Self {
         Self { label, text }
+    }
+
+    pub(crate) fn changes_most_rows(self) -> bool {
+        [Self::SETTINGS, Self::LARGE_RANGE].contains(&self)
     }
 
     pub(crate) const fn history(text: &'static str) -> Self {

@@ -10,12 +10,14 @@ use std::time::Duration;
 use arc_swap::{ArcSwap, ArcSwapOption};
 use crossbeam::channel::{self, Receiver, Sender};
 use parking_lot::Mutex;
-use rocksync_protocol::{Cancel, Error, FamilyStatus, Stamp, Status};
+use rocksync_protocol::{Cancel, Error, FamilyStatus, Status};
 
 use crate::error::Trouble;
 use crate::gauges::Gauges;
-use crate::hook::{Queue, SingleDeletes};
+use crate::history::{Keeping, KeptLogs};
+use crate::hook::{self, Due};
 use crate::lease::Lease;
+use crate::ledger::OldState;
 use crate::rescans::Rescans;
 use crate::rocks::database::{Database, Snapshot};
 use crate::rocks::files::{Owner, Seal};
@@ -23,7 +25,6 @@ use crate::rocks::options::Way;
 use crate::rocks::outside::{Closed, Secondary, Writable};
 use crate::rocks::plan::Plan;
 use crate::rocks::site::Site;
-use crate::stamps::{Clock, Journal};
 use crate::updater::{Command, Reply, Request};
 use crate::view::Pins;
 use crate::view::held::{HeldViews, Hold};
@@ -59,16 +60,9 @@ impl Mode {
     }
 }
 
-/// A point between writes.
-pub(crate) struct Cut {
-    pub(crate) number: u64,
-    /// Past the stamp of every write before the cut, and short of every one after.
-    pub(crate) taken_at: Stamp,
-    pub(crate) snapshot: Arc<Snapshot>,
-    /// The journal's files below this number hold the stamps of the writes before the cut.
-    pub(crate) journal_end: u64,
-    pub(crate) hold: Option<Hold>,
-}
+pub(crate) type Hook = hook::Hook<Hold>;
+pub(crate) type Cut = hook::Cut<Hold>;
+pub(crate) type Reservation<'a> = hook::Reservation<'a, Hold>;
 
 #[derive(Clone, Default)]
 pub(crate) struct Published {
@@ -88,11 +82,10 @@ pub(crate) struct Shared {
     pub(crate) state_dir: PathBuf,
     pub(crate) database: Lease<dyn Database>,
 
-    pub(crate) queue: Queue,
-    pub(crate) clock: Clock,
-    pub(crate) journal: Journal,
-    pub(crate) stamps_writes: bool,
-    pub(crate) single_deletes: SingleDeletes,
+    pub(crate) kept_logs: KeptLogs,
+    pub(crate) hook: Hook,
+    /// Tells the spiller to work, or to end.
+    pub(crate) spills: (Sender<bool>, Receiver<bool>),
 
     /// Layouts that were changed after attaching.
     pub(crate) layouts: Mutex<BTreeMap<String, Layout>>,
@@ -105,7 +98,6 @@ pub(crate) struct Shared {
     /// How many calls are adding or removing table files.
     pub(crate) file_changes: AtomicUsize,
     commands: Sender<Command>,
-    cuts: AtomicU64,
     had_log_gap: AtomicBool,
     published: ArcSwapOption<Published>,
     views: Mutex<Vec<Weak<Lease<Pins>>>>,
@@ -126,13 +118,20 @@ impl Shared {
             config,
         } = plan;
         let (commands, receiver) = channel::unbounded();
+        let spills = channel::bounded(1);
+        let (updater, spiller) = (commands.clone(), spills.0.clone());
+        // Each fails only if there is nobody to wake, or it is awake.
+        let wake = move |due| {
+            let _ = updater.send(Command::Wake);
+            if due == Due::Spiller {
+                let _ = spiller.try_send(true);
+            }
+        };
         let shared = Self {
             database: Lease::new(database),
-            queue: Queue::new(config.queue_bytes),
-            clock: Clock::default(),
-            journal: Journal::new(&state_dir),
-            stamps_writes: config.keeps_versions(),
-            single_deletes: SingleDeletes::new(&state_dir),
+            hook: Hook::new(&state_dir, &config, wake),
+            spills,
+            kept_logs: KeptLogs::new(&state_dir, config.kept_log_bytes),
             layouts: Mutex::default(),
             held: HeldViews::default(),
             rows_scanned: AtomicU64::new(0),
@@ -141,7 +140,6 @@ impl Shared {
             unreadable: Mutex::default(),
             file_changes: AtomicUsize::new(0),
             commands,
-            cuts: AtomicU64::new(0),
             had_log_gap: AtomicBool::new(false),
             published: ArcSwapOption::empty(),
             views: Mutex::default(),
@@ -184,37 +182,27 @@ impl Shared {
         }
     }
 
-    /// The number that the next cut will have.
-    pub(crate) fn next_cut(&self) -> u64 {
-        self.cuts.load(SeqCst) + 1
-    }
-
     pub(crate) fn cut(&self, hold: Option<Hold>) -> Result<(), Trouble> {
         let database =
             || (self.database.get()).ok_or_else(|| Trouble::Passing(closed().to_string()));
         database()?.prepare_reader()?;
-        let mut closed = self.queue.close();
-        // Taken under the queue's lock, so that whoever revokes it and then discards the cuts finds this one.
-        let database = database()?;
-        // Numbered before its snapshot, so a request that saw a lower number came before the snapshot.
-        let number = self.cuts.fetch_add(1, SeqCst) + 1;
-        let snapshot = Snapshot::take(database)?;
-        if hold.is_some() {
-            snapshot.rows().settle()?;
-        }
-        closed.seal(Cut {
-            number,
-            taken_at: self.clock.tick(),
-            snapshot,
-            journal_end: self.journal.rotate(),
-            hold,
-        });
-        Ok(())
+        let is_held = hold.is_some();
+        // It runs under the queue's lock, so that whoever revokes the database and then discards the cuts finds this one.
+        let take = || {
+            let snapshot = Snapshot::take(database()?)?;
+            if is_held {
+                snapshot.rows().settle()?;
+            }
+            Ok(snapshot)
+        };
+        self.hook.cut(take, hold)
     }
 
-    /// Throws away the sealed segments, whose writes the WAL or a rescan must then find.
-    pub(crate) fn discard_cuts(&self) {
-        while self.queue.pop().is_some() {}
+    pub(crate) fn old_state(&self) -> OldState {
+        match self.mode.is_embedded() || self.config.migrates_state {
+            true => OldState::Migrate,
+            false => OldState::Copy,
+        }
     }
 
     pub(crate) fn site(&self) -> Arc<Site> {
@@ -252,6 +240,7 @@ impl Shared {
             Mode::Secondary(secondary) => {
                 secondary.close();
                 self.site.store(Arc::new(visit()?));
+                self.kept_logs.start(self.site(), Keeping::Descriptors);
             }
             Mode::ReadOnly(closed) if !self.site().stands() => {
                 let site = visit()?;
@@ -319,7 +308,7 @@ impl Shared {
             .database
             .get()
             .map_or(0, |database| database.sequence().saturating_sub(cursor));
-        status.queue_bytes = self.queue.cost() as u64;
+        status.queue_bytes = self.hook.queue.cost() as u64;
         status.rows_scanned = self.rows_scanned.load(Relaxed);
         status
     }

@@ -221,6 +221,10 @@ impl FamilyConfig {
             .is_none_or(|(_, keep)| keep(key, value))
     }
 
+    pub(crate) fn reads_stamps(&self) -> bool {
+        self.value_stamp.is_some()
+    }
+
     /// What the value says of its version, where stamps come from values.
     #[inline]
     pub(crate) fn stamp_in(&self, value: &[u8]) -> Option<Option<Stamp>> {

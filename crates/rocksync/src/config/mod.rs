@@ -37,6 +37,9 @@ pub struct Config {
     pub(crate) queue_bytes: usize,
     pub(crate) cache_bytes: usize,
     pub(crate) direct_reads: bool,
+    pub(crate) threads: usize,
+    pub(crate) kept_log_bytes: u64,
+    pub(crate) migrates_state: bool,
     pub(crate) on_repair: Option<Arc<RepairListener>>,
 }
 
@@ -59,6 +62,9 @@ impl Default for Config {
             queue_bytes: 64 * MIB,
             cache_bytes: 32 * MIB,
             direct_reads: false,
+            threads: 1,
+            kept_log_bytes: 1 << 30,
+            migrates_state: false,
             on_repair: None,
         }
     }
@@ -167,8 +173,8 @@ impl Config {
         Self { linger, ..self }
     }
 
-    /// How far the updater may fall behind before writers are slowed to its pace.
-    /// From 64 KiB to 1 GiB. Default: 64 MiB.
+    /// The memory for writes that the updater has not taken yet. More are spilled to the state's disk, and
+    /// writers wait only once the backlog is 16 times this. From 64 KiB to 1 GiB. Default: 64 MiB.
     pub fn queue_bytes(self, bytes: usize) -> Self {
         Self {
             queue_bytes: bytes,
@@ -176,7 +182,7 @@ impl Config {
         }
     }
 
-    /// The size of the ledger's block cache. Default: 32 MiB.
+    /// The memory for the ledger's Bloom filters. Default: 32 MiB.
     pub fn cache_bytes(self, bytes: usize) -> Self {
         Self {
             cache_bytes: bytes,
@@ -188,6 +194,29 @@ impl Config {
     pub fn direct_reads(self, direct: bool) -> Self {
         Self {
             direct_reads: direct,
+            ..self
+        }
+    }
+
+    /// How many threads may fold writes into the ledger at once. From 1 to 64. Default: 1.
+    pub fn threads(self, threads: usize) -> Self {
+        Self { threads, ..self }
+    }
+
+    /// How many bytes of WAL files rocksync may keep after RocksDB has deleted them, so that a crash
+    /// or a flush costs no rescan. Zero keeps none. Default: 1 GiB.
+    pub fn kept_log_bytes(self, bytes: u64) -> Self {
+        Self {
+            kept_log_bytes: bytes,
+            ..self
+        }
+    }
+
+    /// Lets a [`Directory`](crate::Directory) migrate a state of an earlier format, which a service on the
+    /// earlier release can then no longer use. Without it, a migrated copy is used. Default: off.
+    pub fn migrate_state(self, migrate: bool) -> Self {
+        Self {
+            migrates_state: migrate,
             ..self
         }
     }
@@ -240,6 +269,9 @@ impl Config {
         }
         if !(MIB / 16..=1024 * MIB).contains(&self.queue_bytes) {
             return wrong("queue_bytes", "give a size from 64 KiB to 1 GiB");
+        }
+        if !(1..=64).contains(&self.threads) {
+            return wrong("threads", "give a number from 1 to 64");
         }
         for family in self.all_given() {
             let refusal = |error: rocksync_sketch::Error| OpenError::Config {

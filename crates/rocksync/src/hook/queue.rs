@@ -1,393 +1,502 @@
 //! The hand-over between writers and the updater.
 //!
-//! A writer enters before it writes and leaves afterwards. A cut waits until nobody is inside, so a
-//! snapshot taken then holds exactly the writes that were queued before it, and each of them whole.
+//! A writer enters before it writes, and its write is queued when it leaves. A cut takes a
+//! snapshot, and keeps it only if the writes that have left account for its sequence number exactly.
+//! It then holds just those, each whole, and whoever is still inside belongs to a later cut.
 
 use std::collections::VecDeque;
-use std::mem::MaybeUninit;
-use std::ops::Range;
-use std::sync::PoisonError;
+use std::sync::{Arc, PoisonError};
 use std::time::Duration;
 
+use super::segment::{Frames, Segment, Write};
 use super::sync::{Condvar, Mutex, MutexGuard};
 
-/// What the updater needs for each record beyond its bytes.
-const RECORD_COST: usize = 32;
+/// The backlog in memory and on disk together may be this many times the limit for memory.
+const BACKLOGS_IN_A_LIMIT: usize = 16;
 /// A writer waits this long for an updater that makes no progress, and then goes on unqueued.
 const STALL_LIMIT: Duration = Duration::from_secs(2);
-/// How long the first attempt at a cut keeps new writers out.
-const FIRST_PATIENCE: Duration = Duration::from_millis(10);
+/// How many snapshots a cut tries before it keeps new writers out.
+const OPEN_TRIES: usize = 8;
+/// How long a cut waits at first for somebody to leave.
+const FIRST_PATIENCE: Duration = Duration::from_millis(1);
+/// Well below RocksDB's default wait for a row lock, so that a cut does not make a write time out.
+const LAST_PATIENCE: Duration = Duration::from_millis(128);
+/// A slot that has grown past this gives its memory back.
+const SLOT_CAPACITY: usize = 64 << 10;
 
-/// Below RocksDB's default wait for a row lock, so that a cut does not make a write time out.
-const LAST_PATIENCE: Duration = Duration::from_millis(640);
+/// Says whether a write with these bytes touches the keys of a repair.
+pub(crate) type Conflicts = Arc<dyn Fn(&[u8]) -> bool + Send + Sync>;
+pub(crate) type Sealed<S> = Segment<Frames<S>>;
 
-/// One call that wrote. `N` is the hook's note on it.
-pub(crate) struct Write<N> {
-    /// Where its records are in [`Segment::records`].
-    pub(crate) span: Range<usize>,
-    /// How many writes had entered the segment when this one left. It came before all later ones.
-    pub(crate) entered_before_leaving: u32,
-    /// `None` if the call failed.
-    pub(crate) note: Option<N>,
-}
-
-/// The writes between two cuts, in the order in which they entered.
-pub(crate) struct Segment<N> {
-    pub(crate) records: Vec<u8>,
-    pub(crate) writes: Vec<Write<N>>,
-    /// The sequence numbers that they took. If the database used more, some writes are not here.
-    pub(crate) sequences: u64,
-    /// Whether the queue itself let some writes go by.
-    pub(crate) has_unqueued: bool,
-    /// What it counts for against the queue's limit.
-    cost: usize,
-}
-
-impl<N> Default for Segment<N> {
-    fn default() -> Self {
-        Self {
-            records: Vec::new(),
-            writes: Vec::new(),
-            sequences: 0,
-            has_unqueued: false,
-            cost: 0,
-        }
-    }
-}
-
-/// A bounded queue of segments, each closed by a cut `C`.
-pub(crate) struct Queue<N, C> {
-    state: Mutex<State<N, C>>,
+/// A bounded queue of segments. `N` is the hook's note on a write, `C` a cut and `S` a place on disk.
+pub(crate) struct Queue<N, C, S> {
+    state: Mutex<State<N, C, S>>,
     may_enter: Condvar,
-    nobody_inside: Condvar,
+    somebody_left: Condvar,
     limit: usize,
 }
 
-struct State<N, C> {
-    open: Segment<N>,
-    sealed: VecDeque<(Segment<N>, C)>,
-    /// A folded segment, whose memory is used again.
-    spare: Segment<N>,
-    inside: usize,
-    /// How many of those inside are commits.
-    commits_inside: usize,
+struct State<N, C, S> {
+    open: Segment<Vec<u8>>,
+    sealed: VecDeque<(Sealed<S>, C)>,
+    /// The memory of a folded segment, which is used again.
+    spare: Vec<u8>,
+    slots: Vec<Slot<N>>,
+    free_slots: Vec<usize>,
+    entries: u64,
+    /// The sequence number of the last cut.
+    sequence: Option<u64>,
+    /// How many cuts wait for somebody to leave, and how many of them keep new writers out.
+    watching: usize,
     closing: usize,
-    /// The cost of all that is queued, and the room that is withheld.
-    cost: usize,
-    waiting_for_room: usize,
+    reserved: Option<Conflicts>,
+    /// The cost of what is queued in memory, and on disk.
+    in_memory: usize,
+    on_disk: usize,
+    waiting_to_enter: usize,
     /// While set, writes are not queued, and the updater finds them in the WAL or by a rescan.
     bypassed: bool,
 }
 
-impl<N, C> State<N, C> {
-    fn push(&mut self, count: u32, fill: impl FnOnce(&mut Vec<u8>)) -> usize {
-        let open = &mut self.open;
-        let start = open.records.len();
-        fill(&mut open.records);
-        let span = start..open.records.len();
-        let cost = span.len() + RECORD_COST * (count as usize).clamp(1, span.len().max(1));
-        open.cost += cost;
-        self.cost += cost;
-        open.writes.push(Write {
-            span,
-            entered_before_leaving: 0,
-            note: None,
-        });
-        warm(&mut open.records, start);
-        let index = open.writes.len() - 1;
-        warm(&mut open.writes, index);
-        index
+/// A write that is under way, unless it has no note.
+struct Slot<N> {
+    note: Option<N>,
+    bytes: Vec<u8>,
+    /// How many had entered before it, and how many had left the open segment.
+    entry: u64,
+    began_at: u32,
+    found_others: bool,
+}
+
+/// Who should be woken, now that the open segment has grown.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Due {
+    Nobody,
+    Updater,
+    /// The updater has not come.
+    Spiller,
+}
+
+impl<N: Copy, C, S> State<N, C, S> {
+    fn inside(&self) -> usize {
+        self.slots.len() - self.free_slots.len()
     }
 
-    fn finish(&mut self, index: usize, count: u32, note: Option<N>) {
-        let open = &mut self.open;
-        open.sequences += if note.is_some() { count.into() } else { 0 };
-        open.writes[index].entered_before_leaving = open.writes.len() as u32;
-        open.writes[index].note = note;
+    fn insiders(&self) -> impl Iterator<Item = &Slot<N>> {
+        self.slots.iter().filter(|slot| slot.note.is_some())
+    }
+
+    /// Fills the last free slot, which stays free.
+    #[inline]
+    fn prepare(&mut self, fill: impl FnOnce(&mut Vec<u8>) -> N) -> (usize, N) {
+        let index = self.free_slots.last().copied().unwrap_or(self.slots.len());
+        if index == self.slots.len() {
+            self.free_slots.push(index);
+            self.slots.push(Slot {
+                note: None,
+                bytes: Vec::new(),
+                entry: 0,
+                began_at: 0,
+                found_others: false,
+            });
+        }
+        let bytes = &mut self.slots[index].bytes;
+        bytes.clear();
+        (index, fill(bytes))
+    }
+
+    /// Whether the writes that have left took every sequence number up to this one.
+    fn accounts_for(&self, sequence: u64) -> bool {
+        self.sequence.map(|last| last + self.open.sequences) == Some(sequence)
     }
 }
 
-/// Claims the next page of a buffer that has grown past `old_len` into a new one. The updater's core
-/// read it last, and taking its cache lines back in one sweep costs far less than a miss in each write.
-#[inline]
-fn warm<T>(buffer: &mut Vec<T>, old_len: usize) {
-    let page = 4096 / size_of::<T>();
-    if buffer.len() / page == old_len / page + 1 && buffer.len() - old_len < page / 4 {
-        buffer
-            .spare_capacity_mut()
-            .iter_mut()
-            .take(page)
-            .for_each(|slot| *slot = MaybeUninit::zeroed());
-    }
-}
-
-impl<N, C> Queue<N, C> {
+impl<N: Copy, C, S> Queue<N, C, S> {
     pub(crate) fn new(limit: usize) -> Self {
         let state = State {
             open: Segment::default(),
             sealed: VecDeque::new(),
-            spare: Segment::default(),
-            inside: 0,
-            commits_inside: 0,
+            spare: Vec::new(),
+            slots: Vec::new(),
+            free_slots: Vec::new(),
+            entries: 0,
+            sequence: None,
+            watching: 0,
             closing: 0,
-            cost: 0,
-            waiting_for_room: 0,
+            reserved: None,
+            in_memory: 0,
+            on_disk: 0,
+            waiting_to_enter: 0,
             bypassed: false,
         };
         Self {
             state: Mutex::new(state),
             may_enter: Condvar::new(),
-            nobody_inside: Condvar::new(),
+            somebody_left: Condvar::new(),
             limit,
         }
     }
 
-    fn lock(&self) -> MutexGuard<'_, State<N, C>> {
+    fn lock(&self) -> MutexGuard<'_, State<N, C, S>> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Enters for a write of `count` records, which `fill` appends.
-    ///
-    /// A transaction's commit frees row locks that a plain write inside may be waiting for, so it
-    /// is let in while there is one. No new plain write is, so the cut still comes.
+    fn is_full(&self, state: &State<N, C, S>) -> bool {
+        let backlog = state.in_memory + state.on_disk;
+        !state.bypassed
+            && (state.in_memory >= self.limit
+                || backlog >= self.limit.saturating_mul(BACKLOGS_IN_A_LIMIT))
+    }
+
+    /// Enters for a write, whose bytes `fill` appends and whose note it gives.
     #[inline]
-    pub(crate) fn enter(
-        &self,
-        count: u32,
-        is_commit: bool,
-        fill: impl FnOnce(&mut Vec<u8>),
-    ) -> Ticket<'_, N, C> {
+    pub(crate) fn enter(&self, fill: impl Fn(&mut Vec<u8>) -> N) -> Ticket<'_, N, C, S> {
         let mut state = self.lock();
-        let is_awaited = |state: &State<N, C>| {
-            is_commit && state.closing > 0 && state.inside > state.commits_inside
-        };
-        while !is_awaited(&state)
-            && (state.closing > 0 || (state.cost >= self.limit && !state.bypassed))
-        {
+        loop {
+            if state.closing == 0 && !self.is_full(&state) {
+                let (index, note) = state.prepare(&fill);
+                let bytes = &state.slots[index].bytes;
+                if !(state.reserved.as_ref()).is_some_and(|conflicts| conflicts(bytes)) {
+                    return self.admit(&mut state, index, note);
+                }
+            }
             state = self.wait_to_enter(state);
         }
-        state.inside += 1;
-        state.commits_inside += usize::from(is_commit);
-        let was_due = self.is_due(&state);
-        let index = (!state.bypassed).then(|| state.push(count, fill));
+    }
+
+    /// Lets the write in the last free slot in.
+    #[inline]
+    fn admit(&self, state: &mut State<N, C, S>, index: usize, note: N) -> Ticket<'_, N, C, S> {
+        let found_others = state.inside() > 0;
+        state.free_slots.pop();
+        let slot = &mut state.slots[index];
+        slot.note = Some(note);
+        slot.entry = state.entries;
+        slot.began_at = state.open.turns;
+        slot.found_others = found_others;
+        state.entries += 1;
         Ticket {
             queue: self,
-            index,
-            count,
-            is_commit,
-            note: None,
-            made_due: !was_due && self.is_due(&state),
+            slot: Some(index),
+            note,
         }
     }
 
     #[cold]
     fn wait_to_enter<'a>(
         &self,
-        mut state: MutexGuard<'a, State<N, C>>,
-    ) -> MutexGuard<'a, State<N, C>> {
-        state.waiting_for_room += 1;
-        let (mut state, wait) = self
-            .may_enter
-            .wait_timeout(state, STALL_LIMIT)
+        mut state: MutexGuard<'a, State<N, C, S>>,
+    ) -> MutexGuard<'a, State<N, C, S>> {
+        state.waiting_to_enter += 1;
+        let (mut state, wait) = (self.may_enter.wait_timeout(state, STALL_LIMIT))
             .unwrap_or_else(PoisonError::into_inner);
-        state.waiting_for_room -= 1;
-        if wait.timed_out() && state.closing == 0 && state.cost >= self.limit {
+        state.waiting_to_enter -= 1;
+        if wait.timed_out() && self.is_full(&state) {
             state.bypassed = true;
-            self.may_enter.notify_all();
+            self.let_in(&state);
         }
         state
     }
 
+    fn let_in(&self, state: &State<N, C, S>) {
+        if state.waiting_to_enter > 0 {
+            self.may_enter.notify_all();
+        }
+    }
+
+    /// Frees a slot, and queues what `push` does with the write in it.
+    #[inline]
+    fn leave(
+        &self,
+        index: usize,
+        sequences: u64,
+        push: impl FnOnce(&mut Segment<Vec<u8>>, Write<'_>) -> usize,
+    ) -> Due {
+        let state = &mut *self.lock();
+        let was_due = self.due(state);
+        let slot = &mut state.slots[index];
+        let overlapped = slot.found_others || state.entries > slot.entry + 1;
+        let write = Write {
+            bytes: &slot.bytes,
+            succeeded: false,
+            began_at: overlapped.then_some(slot.began_at),
+        };
+        match state.bypassed {
+            true => state.open.has_unqueued = true,
+            false => state.in_memory += push(&mut state.open, write),
+        }
+        state.open.sequences += sequences;
+        slot.note = None;
+        if slot.bytes.capacity() > SLOT_CAPACITY {
+            slot.bytes = Vec::new();
+        }
+        state.free_slots.push(index);
+        if state.watching > 0 {
+            self.somebody_left.notify_all();
+        }
+        Some(self.due(state))
+            .filter(|due| *due > was_due)
+            .unwrap_or(Due::Nobody)
+    }
+
     /// Small segments are hashed while they are still in the processor's cache.
-    fn is_due(&self, state: &State<N, C>) -> bool {
-        state.open.cost >= self.limit / 16
+    #[inline]
+    fn due(&self, state: &State<N, C, S>) -> Due {
+        match state.open.cost {
+            cost if cost >= self.limit / 4 => Due::Spiller,
+            cost if cost >= self.limit / 16 => Due::Updater,
+            _ => Due::Nobody,
+        }
     }
 
     /// Whether there is enough to fold without waiting for more.
     pub(crate) fn wants_folding(&self) -> bool {
         let state = self.lock();
-        self.is_due(&state) || !state.sealed.is_empty()
+        self.due(&state) > Due::Nobody || !state.sealed.is_empty()
     }
 
     pub(crate) fn sealed_len(&self) -> usize {
         self.lock().sealed.len()
     }
 
+    /// The cost of what is queued in memory.
     pub(crate) fn cost(&self) -> usize {
-        let state = self.lock();
-        state.open.cost
-            + state
-                .sealed
-                .iter()
-                .map(|(segment, _)| segment.cost)
-                .sum::<usize>()
+        self.lock().in_memory
     }
 
-    /// Waits until no writer is inside, and keeps them out while the result lives.
-    pub(crate) fn close(&self) -> Closed<'_, N, C> {
-        let mut patience = FIRST_PATIENCE;
+    /// Whether every write up to this sequence number is known to have passed the hook since the last cut.
+    pub(crate) fn accounts_for(&self, sequence: impl FnOnce() -> u64) -> bool {
+        let state = self.lock();
+        !state.open.has_unqueued && state.accounts_for(sequence())
+    }
+
+    /// Seals the open segment. `take` gives a snapshot and its sequence number, and `finish` makes
+    /// the cut of the one that is kept and the notes of the writes that are still under way.
+    ///
+    /// The count is off while a write has landed and not yet left, which passes at once, and after
+    /// one that bypassed the hook. Only a snapshot with nobody inside can tell how many did that.
+    pub(crate) fn cut<T, E>(
+        &self,
+        take: impl Fn() -> Result<(u64, T), E>,
+        finish: impl FnOnce(T, &mut dyn Iterator<Item = N>) -> C,
+    ) -> Result<(), E> {
         let mut state = self.lock();
-        while state.inside > 0 {
-            state.closing += 1;
-            state = self.wait_until_empty(state, patience);
-            state.closing -= 1;
-            self.may_enter.notify_all();
-            if state.inside > 0 {
-                // One inside may be waiting for a row lock that one outside holds, so let them in for a while.
-                drop(state);
-                std::thread::sleep(FIRST_PATIENCE);
-                patience = LAST_PATIENCE.min(patience * 2);
-                state = self.lock();
+        let mut stance = Stance::Open { tries: OPEN_TRIES };
+        let mut patience = FIRST_PATIENCE;
+        let (sequence, snapshot) = loop {
+            let taken = take();
+            let is_exact =
+                |(sequence, _): &(u64, T)| state.inside() == 0 || state.accounts_for(*sequence);
+            if taken.as_ref().map_or(true, is_exact) {
+                if stance == Stance::Closed {
+                    self.reopen(&mut state);
+                }
+                break taken?;
+            }
+            drop(taken);
+            (state, stance) = self.wait_for_cut(state, stance, &mut patience);
+        };
+
+        let cut = finish(snapshot, &mut state.insiders().filter_map(|slot| slot.note));
+        let mut next = Segment::default();
+        next.frames = std::mem::take(&mut state.spare);
+        let segment = std::mem::replace(&mut state.open, next).sealed();
+        state.sealed.push_back((segment, cut));
+        state.slots.iter_mut().for_each(|slot| slot.began_at = 0);
+        state.sequence = Some(sequence);
+        state.bypassed = false;
+        Ok(())
+    }
+
+    fn reopen(&self, state: &mut State<N, C, S>) {
+        state.closing -= 1;
+        self.let_in(state);
+    }
+
+    /// Waits until another snapshot is worth trying.
+    fn wait_for_cut<'a>(
+        &self,
+        mut state: MutexGuard<'a, State<N, C, S>>,
+        stance: Stance,
+        patience: &mut Duration,
+    ) -> (MutexGuard<'a, State<N, C, S>>, Stance) {
+        let is_outlasted = |state: &State<N, C, S>, entries: u64| {
+            state.insiders().any(|slot| slot.entry < entries)
+        };
+        let stance = match stance {
+            Stance::Outlasted { entries } if is_outlasted(&state, entries) => stance,
+            Stance::Open { tries: 0 } | Stance::Outlasted { .. } => {
+                state.closing += 1;
+                Stance::Closed
+            }
+            Stance::Open { tries } => Stance::Open { tries: tries - 1 },
+            Stance::Closed => Stance::Closed,
+        };
+        // Writers that come and go beside a slow one should not pay for waking this thread.
+        let watches = usize::from(!matches!(stance, Stance::Outlasted { .. }));
+        state.watching += watches;
+        let (mut state, wait) = (self.somebody_left.wait_timeout(state, *patience))
+            .unwrap_or_else(PoisonError::into_inner);
+        state.watching -= watches;
+        if stance != Stance::Closed || !wait.timed_out() {
+            return (state, stance);
+        }
+        self.reopen(&mut state);
+        *patience = LAST_PATIENCE.min(*patience * 2);
+        let entries = state.entries;
+        (state, Stance::Outlasted { entries })
+    }
+
+    /// Takes the oldest sealed segment.
+    pub(crate) fn pop(&self) -> Option<(Sealed<S>, C)> {
+        let mut state = self.lock();
+        let (segment, cut) = state.sealed.pop_front()?;
+        match segment.frames {
+            Frames::Memory(_) => state.in_memory -= segment.cost,
+            Frames::Spilled(_) => state.on_disk -= segment.cost,
+        }
+        self.let_in(&state);
+        Some((segment, cut))
+    }
+
+    /// Takes back a folded segment's memory, which is worth keeping only while writes keep coming.
+    pub(crate) fn recycle(&self, mut frames: Vec<u8>) {
+        if !frames.is_empty() {
+            frames.clear();
+            std::mem::swap(&mut self.lock().spare, &mut frames);
+        }
+    }
+
+    /// Moves the newest sealed segments to where `write` puts them, while they take too much memory.
+    pub(crate) fn spill<E>(&self, write: impl Fn(&[u8]) -> Result<S, E>) -> Result<(), E> {
+        while let Some(frames) = self.next_to_spill() {
+            let place = Frames::Spilled(Arc::new(write(&frames)?));
+            let state = &mut *self.lock();
+            let is_it = |(segment, _): &&mut (Sealed<S>, C)| matches!(&segment.frames, Frames::Memory(own) if Arc::ptr_eq(own, &frames));
+            if let Some((segment, _)) = state.sealed.iter_mut().find(is_it) {
+                segment.frames = place;
+                state.in_memory -= segment.cost;
+                state.on_disk += segment.cost;
+                state.spare = Arc::into_inner(frames).unwrap_or_default();
+                state.spare.clear();
+                self.let_in(state);
             }
         }
-        Closed(state)
+        Ok(())
     }
 
-    fn wait_until_empty<'a>(
-        &self,
-        state: MutexGuard<'a, State<N, C>>,
-        patience: Duration,
-    ) -> MutexGuard<'a, State<N, C>> {
-        let waited = self
-            .nobody_inside
-            .wait_timeout_while(state, patience, |state| state.inside > 0);
-        waited.unwrap_or_else(PoisonError::into_inner).0
-    }
-
-    /// Takes the oldest sealed segment, and makes room for as much again.
-    pub(crate) fn pop(&self) -> Option<(Segment<N>, C)> {
-        let sealed = self.lock().sealed.pop_front()?;
-        self.release(sealed.0.cost);
-        Some(sealed)
-    }
-
-    /// Hands out most of the free room in step with a commit of `keys` keys. Writers that outrun
-    /// the updater are then slowed evenly, instead of filling the queue and stopping.
-    pub(crate) fn pace(&self, keys: usize) -> Pace<'_, N, C> {
-        let mut state = self.lock();
-        let withheld = self.limit.saturating_sub(state.cost) / 4 * 3;
-        state.cost += withheld;
-        Pace {
-            queue: self,
-            withheld,
-            each: withheld.div_ceil(keys.max(1)),
-        }
-    }
-
-    fn release(&self, cost: usize) {
-        let mut state = self.lock();
-        state.cost -= cost;
-        if state.waiting_for_room > 0 {
-            self.may_enter.notify_all();
-        }
-    }
-
-    /// Takes back a folded segment, whose memory is worth keeping only while writes keep coming.
-    pub(crate) fn recycle(&self, mut segment: Segment<N>) {
-        if segment.writes.is_empty() {
-            return;
-        }
-        segment.records.clear();
-        segment.writes.clear();
-        let old = std::mem::replace(
-            &mut self.lock().spare,
-            Segment {
-                sequences: 0,
-                cost: 0,
-                ..segment
-            },
-        );
-        drop(old);
+    fn next_to_spill(&self) -> Option<Arc<Vec<u8>>> {
+        let state = self.lock();
+        let mut newest_first = state.sealed.iter().rev();
+        let frames = newest_first.find_map(|(segment, _)| match &segment.frames {
+            Frames::Memory(frames) if !frames.is_empty() => Some(frames),
+            _ => None,
+        });
+        (frames.cloned()).filter(|_| state.in_memory - state.open.cost >= self.limit / 2)
     }
 
     /// Stops queueing until the next cut.
     pub(crate) fn bypass(&self) {
-        self.lock().bypassed = true;
-        self.may_enter.notify_all();
+        let mut state = self.lock();
+        state.bypassed = true;
+        self.let_in(&state);
     }
-}
 
-pub(crate) struct Pace<'a, N, C> {
-    queue: &'a Queue<N, C>,
-    withheld: usize,
-    each: usize,
-}
-
-impl<N, C> Pace<'_, N, C> {
-    pub(crate) fn advance(&mut self, keys: usize) {
-        let room = self.withheld.min(keys.saturating_mul(self.each));
-        self.withheld -= room;
-        self.queue.release(room);
-    }
-}
-
-impl<N, C> Drop for Pace<'_, N, C> {
-    fn drop(&mut self) {
-        self.queue.release(self.withheld);
-    }
-}
-
-/// A writer's place inside. Dropping it leaves, as a failed write unless it was marked.
-pub(crate) struct Ticket<'a, N, C> {
-    queue: &'a Queue<N, C>,
-    index: Option<usize>,
-    count: u32,
-    is_commit: bool,
-    note: Option<N>,
-    /// Whether this write filled the open segment enough to wake the updater.
-    pub(crate) made_due: bool,
-}
-
-impl<N, C> Ticket<'_, N, C> {
-    pub(crate) fn succeeded(&mut self, note: N) {
-        self.note = Some(note);
-    }
-}
-
-impl<N, C> Drop for Ticket<'_, N, C> {
-    #[inline]
-    fn drop(&mut self) {
-        let mut state = self.queue.lock();
-        if let Some(index) = self.index {
-            state.finish(index, self.count, self.note.take());
+    /// Keeps out the writes that `conflicts` picks, while the result lives. There is one at a time.
+    ///
+    /// Also gives the frames of every write that has entered and that the updater has not taken.
+    pub(crate) fn reserve(&self, conflicts: Conflicts) -> (Reserved<'_, N, C, S>, Vec<Frames<S>>) {
+        let mut state = self.lock();
+        state.reserved = Some(conflicts);
+        let mut unsealed = Segment::default();
+        unsealed.frames = state.open.frames.clone();
+        for slot in state.insiders() {
+            let write = Write {
+                bytes: &slot.bytes,
+                succeeded: false,
+                began_at: None,
+            };
+            unsealed.push(write, 0);
         }
-        state.inside -= 1;
-        state.commits_inside -= usize::from(self.is_commit);
-        if state.inside == 0 && state.closing > 0 {
-            self.queue.nobody_inside.notify_all();
-        }
-    }
-}
-
-/// The queue with no writer inside.
-pub(crate) struct Closed<'a, N, C>(MutexGuard<'a, State<N, C>>);
-
-impl<N, C> Closed<'_, N, C> {
-    /// Ends the open segment at `cut`.
-    pub(crate) fn seal(&mut self, cut: C) {
-        let state = &mut *self.0;
-        let mut segment = std::mem::replace(&mut state.open, std::mem::take(&mut state.spare));
-        segment.has_unqueued = std::mem::take(&mut state.bypassed);
-        state.sealed.push_back((segment, cut));
-    }
-
-    /// The segments that the updater has not taken.
-    pub(crate) fn unfolded(&self) -> impl Iterator<Item = &Segment<N>> {
-        self.0
+        let sealed = state
             .sealed
             .iter()
-            .map(|(segment, _)| segment)
-            .chain([&self.0.open])
+            .map(|(segment, _)| segment.frames.clone());
+        let unfolded = sealed.chain([unsealed.sealed().frames]).collect();
+        (Reserved(self), unfolded)
+    }
+}
+
+/// How a cut treats new writers while it waits.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Stance {
+    Open {
+        tries: usize,
+    },
+    /// They are kept out, for as long as those inside keep leaving.
+    Closed,
+    /// Some of the first `entries` are held up in the database, so keeping others out is of no use yet.
+    Outlasted {
+        entries: u64,
+    },
+}
+
+/// A writer's place inside. Dropping it leaves, as a failed write.
+pub(crate) struct Ticket<'a, N: Copy, C, S> {
+    queue: &'a Queue<N, C, S>,
+    slot: Option<usize>,
+    pub(crate) note: N,
+}
+
+impl<N: Copy, C, S> Ticket<'_, N, C, S> {
+    /// Leaves after a write of `records` records, each of which took a sequence number if it succeeded.
+    #[inline]
+    pub(crate) fn leave(&mut self, records: u32, succeeded: bool) -> Due {
+        let sequences = if succeeded { records.into() } else { 0 };
+        self.slot.take().map_or(Due::Nobody, |slot| {
+            self.queue.leave(slot, sequences, |open, write| {
+                open.push(Write { succeeded, ..write }, records)
+            })
+        })
     }
 
-    /// Queues a write of one record that the holder has made, which took `sequences`.
-    pub(crate) fn push(
+    /// Leaves after writes of one record each that raced with no other, and took `sequences` in all.
+    pub(crate) fn leave_after<'w>(
         &mut self,
-        sequences: u32,
-        note: Option<N>,
-        fill: impl FnOnce(&mut Vec<u8>),
-    ) {
-        let index = self.0.push(1, fill);
-        self.0.finish(index, sequences, note);
+        sequences: u64,
+        writes: impl Iterator<Item = Write<'w>>,
+    ) -> Due {
+        self.slot.take().map_or(Due::Nobody, |slot| {
+            (self.queue).leave(slot, sequences, |open, _| {
+                writes.map(|own| open.push(own, 1)).sum()
+            })
+        })
+    }
+}
+
+impl<N: Copy, C, S> Drop for Ticket<'_, N, C, S> {
+    #[inline]
+    fn drop(&mut self) {
+        self.leave(0, false);
+    }
+}
+
+/// The right to write some keys while their other writers wait.
+pub(crate) struct Reserved<'a, N: Copy, C, S>(&'a Queue<N, C, S>);
+
+impl<N: Copy, C, S> Reserved<'_, N, C, S> {
+    /// Enters at once, however full the queue is: the updater must not wait for itself.
+    pub(crate) fn enter(&self, note: N) -> Ticket<'_, N, C, S> {
+        let mut state = self.0.lock();
+        let (index, note) = state.prepare(|_| note);
+        self.0.admit(&mut state, index, note)
+    }
+}
+
+impl<N: Copy, C, S> Drop for Reserved<'_, N, C, S> {
+    fn drop(&mut self) {
+        let mut state = self.0.lock();
+        state.reserved = None;
+        self.0.let_in(&state);
     }
 }

@@ -1,9 +1,14 @@
-use rocksync_protocol::{Stamp, Version};
-use rocksync_sketch::Fingerprint;
+use rocksync_protocol::{Entry, Version};
+use rocksync_sketch::{Fingerprint, KeyHash};
 
-use crate::cursor::Cursor;
+use crate::cursor::{Cursor, push_varint};
+use crate::stamps::{push_version, read_version};
 
-/// What the ledger holds for a key. The default stands for no entry at all.
+const FINGERPRINT: u8 = 1;
+const VERSION: u8 = 2;
+const WRITTEN: u8 = 4;
+
+/// What the ledger knows of a row. The default stands for no row and no tombstone.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Known {
     /// `None` where there is no row, which with a version is a tombstone.
@@ -12,47 +17,91 @@ pub(crate) struct Known {
 }
 
 impl Known {
-    /// The fingerprint if there is one, then the version if there is one.
+    pub(crate) fn of(entry: &Entry<'_>) -> Self {
+        Self {
+            fingerprint: entry.fingerprint,
+            version: entry.version,
+        }
+    }
+}
+
+/// An entry, but for its key. In a newer run, the default hides what older ones hold.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Held {
+    pub(crate) known: Known,
+    /// The last commit in which a writer touched the key while a repair's view was open, or zero.
+    pub(crate) written_in: u64,
+}
+
+impl Held {
+    /// Flags, the fields that they name, and the key.
     #[inline]
-    pub(super) fn push_to(self, out: &mut Vec<u8>) {
-        if let Some(fingerprint) = self.fingerprint {
+    fn push_with(&self, key: &[u8], out: &mut Vec<u8>) {
+        let flag = |is_set: bool, flag: u8| if is_set { flag } else { 0 };
+        let flags = flag(self.known.fingerprint.is_some(), FINGERPRINT)
+            | flag(self.known.version != Version::Unstamped, VERSION)
+            | flag(self.written_in > 0, WRITTEN);
+        out.push(flags);
+        if let Some(fingerprint) = self.known.fingerprint {
             out.extend_from_slice(&fingerprint.0.to_le_bytes());
         }
-        if self.version != Version::Unstamped {
-            push_version(out, self.version);
+        if flags & VERSION != 0 {
+            push_version(out, self.known.version);
         }
+        if flags & WRITTEN != 0 {
+            push_varint(out, self.written_in);
+        }
+        out.extend_from_slice(key);
     }
 
     #[inline]
-    pub(super) fn read(bytes: &[u8]) -> Option<Self> {
+    pub(super) fn read(bytes: &[u8]) -> Option<(Self, &[u8])> {
         let mut rest = Cursor(bytes);
-        // A version alone is shorter than a fingerprint.
-        let fingerprint = rest.array().map(u128::from_le_bytes).map(Fingerprint);
-        let version = if rest.is_empty() {
-            Version::Unstamped
-        } else {
-            read_version(&mut rest)?
-        };
-        rest.is_empty().then_some(Self {
-            fingerprint,
-            version,
-        })
+        let flags = rest.byte()?;
+        let mut held = Self::default();
+        if flags & FINGERPRINT != 0 {
+            held.known.fingerprint = Some(Fingerprint(u128::from_le_bytes(rest.array()?)));
+        }
+        if flags & VERSION != 0 {
+            held.known.version = read_version(&mut rest)?;
+        }
+        if flags & WRITTEN != 0 {
+            held.written_in = rest.varint()?;
+        }
+        Some((held, rest.0))
+    }
+
+    /// Whether these bytes are of an entry that can go once no older run is left under it.
+    #[inline]
+    pub(super) fn only_hides(bytes: &[u8], keeps_marks: bool) -> bool {
+        let flags = bytes.first().copied().unwrap_or(0);
+        flags == 0 || (flags == WRITTEN && !keeps_marks)
     }
 }
 
-pub(crate) fn push_version(out: &mut Vec<u8>, version: Version) {
-    let (tag, stamp) = match version {
-        Version::Unstamped => (0, Stamp(0)),
-        Version::At(stamp) => (1, stamp),
-        Version::Lost(bound) => (2, bound),
-    };
-    out.push(tag);
-    out.extend_from_slice(&stamp.0.to_le_bytes());
+/// Entries on their way into a run, in order of key hash and key.
+#[derive(Default)]
+pub(crate) struct Entries {
+    bytes: Vec<u8>,
+    /// Each one's key hash, and where it ends.
+    ends: Vec<(KeyHash, usize)>,
 }
 
-pub(crate) fn read_version(rest: &mut Cursor<'_>) -> Option<Version> {
-    let (tag, stamp) = (rest.byte()?, Stamp(u64::from_le_bytes(rest.array()?)));
-    [Version::Unstamped, Version::At(stamp), Version::Lost(stamp)]
-        .get(usize::from(tag))
-        .copied()
+impl Entries {
+    #[inline]
+    pub(crate) fn push(&mut self, hash: KeyHash, key: &[u8], held: &Held) {
+        held.push_with(key, &mut self.bytes);
+        self.ends.push((hash, self.bytes.len()));
+    }
+
+    pub(super) fn clear(&mut self) {
+        self.bytes.clear();
+        self.ends.clear();
+    }
+
+    pub(super) fn iter(&self) -> impl Iterator<Item = (KeyHash, &[u8])> {
+        let mut start = 0;
+        (self.ends.iter())
+            .map(move |&(hash, end)| (hash, &self.bytes[std::mem::replace(&mut start, end)..end]))
+    }
 }

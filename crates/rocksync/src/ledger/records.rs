@@ -5,15 +5,42 @@ use std::collections::BTreeMap;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::{LedgerReader, keys};
+use super::{Store, keys};
 use crate::error::Trouble;
 use crate::history::Position;
+use crate::rocks::own::OwnRocks;
 
 const MAGIC: &[u8] = b"rocksync state ";
-const VERSION: u8 = 1;
+const VERSION: u8 = 2;
 
 pub(super) fn header() -> Vec<u8> {
     [MAGIC, &[VERSION]].concat()
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Format {
+    Empty,
+    First,
+    Current,
+}
+
+impl Format {
+    pub(super) fn of(rocks: &OwnRocks) -> Result<Self, Trouble> {
+        let header = rocks.get(&keys::HEADER)?;
+        match header
+            .as_ref()
+            .and_then(|header| header.strip_prefix(MAGIC))
+        {
+            None if !rocks.has_prefix(&[])? => Ok(Self::Empty),
+            Some([1]) => Ok(Self::First),
+            Some([VERSION]) => Ok(Self::Current),
+            // Stamps cannot be rebuilt, so state that a newer release could read is left alone.
+            Some([newer, ..]) if *newer > VERSION => Err(Trouble::Passing(format!(
+                "the state has format version {newer}, which is newer than {VERSION}; upgrade rocksync, or remove the state directory"
+            ))),
+            _ => Err(Trouble::Damaged("its header is missing".into())),
+        }
+    }
 }
 
 #[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -48,7 +75,7 @@ pub(crate) struct FamilyRecord {
     pub(crate) scrubbed_at: u64,
     pub(crate) pass: Option<Pass>,
     /// Whether the ledger comes of a scan that looked for wide columns, and no compaction filter
-    /// can have run since. It is a last byte, which release 0.1 passes over and does not write back.
+    /// can have run since. It is a last byte, which a record of format 1 may lack.
     #[serde(skip)]
     pub(crate) vetted: bool,
 }
@@ -106,36 +133,21 @@ pub(crate) struct Stored {
 }
 
 impl Stored {
-    pub(crate) fn load(state: &LedgerReader<'_>) -> Result<Self, Trouble> {
-        let header = state
-            .with_prefix(&keys::HEADER)?
-            .pop()
-            .map(|(_, header)| header);
-        match header
-            .as_ref()
-            .and_then(|header| header.strip_prefix(MAGIC))
-        {
-            None if state.is_empty()? => return Ok(Self::default()),
-            Some([VERSION]) => {}
-            // Stamps cannot be rebuilt, so state that a newer release could read is left alone.
-            Some([newer, ..]) if *newer > VERSION => {
-                return Err(Trouble::Passing(format!(
-                    "the state has format version {newer}, which is newer than {VERSION}; upgrade rocksync, or remove the state directory"
-                )));
-            }
-            _ => return Err(Trouble::Damaged("its header is missing".into())),
-        }
+    pub(crate) fn load(store: &Store) -> Result<Self, Trouble> {
+        Self::read(&store.rocks)
+    }
 
+    pub(super) fn read(state: &OwnRocks) -> Result<Self, Trouble> {
+        if Format::of(state)? == Format::Empty {
+            return Ok(Self::default());
+        }
         // Each commit deletes the checkpoint before its own, so a lost commit leaves two.
         let [(_, checkpoint)] = &state.with_prefix(&keys::CHECKPOINTS)?[..] else {
             return Err(Trouble::Damaged("some of its commits are missing".into()));
         };
         let mut families = BTreeMap::new();
-        for (id, record) in state.with_prefix(&keys::FAMILIES)? {
-            let id = id
-                .try_into()
-                .map_err(|_| Trouble::Damaged("a family has no id".into()))?;
-            families.insert(u32::from_be_bytes(id), FamilyRecord::from_bytes(&record)?);
+        for (number, record) in state.with_prefix(&keys::FAMILIES)? {
+            families.insert(id(&number)?, FamilyRecord::from_bytes(&record)?);
         }
         Ok(Self {
             checkpoint: decode(checkpoint)?,
@@ -144,7 +156,12 @@ impl Stored {
     }
 }
 
-fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Trouble> {
+pub(super) fn id(bytes: &[u8]) -> Result<u32, Trouble> {
+    let bytes = bytes.try_into();
+    (bytes.map(u32::from_be_bytes)).map_err(|_| Trouble::Damaged("a record has no id".into()))
+}
+
+pub(super) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Trouble> {
     postcard::from_bytes(bytes).map_err(unreadable)
 }
 

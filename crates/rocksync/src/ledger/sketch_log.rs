@@ -6,13 +6,12 @@
 
 use rocksync_sketch::{Fingerprint, HashedRow, KeyHash, Registry, ShardedSketch};
 
-use super::{Commit, LedgerReader, keys};
+use super::{Commit, Store, keys};
 use crate::cursor::{Cursor, push_slice};
 use crate::error::Trouble;
 
 const ROW_LEN: usize = 4 + 16;
 const MIN_LOG_LEN: usize = 64 << 10;
-/// A larger value would make a large block, which every seek that lands beside it would read whole.
 const PIECE_LEN: usize = 2048;
 
 #[derive(Default)]
@@ -25,11 +24,11 @@ pub(crate) struct SketchLog {
 impl SketchLog {
     /// The sketch is `None` if it is missing, unreadable, or of a scheme that `registry` lacks.
     pub(crate) fn load(
-        state: &LedgerReader<'_>,
+        store: &Store,
         family: u32,
         registry: &Registry,
     ) -> Result<(Self, Option<ShardedSketch>), Trouble> {
-        let pieces = state.with_prefix(&keys::sketch(family))?;
+        let pieces = store.rocks.with_prefix(&keys::sketch(family))?;
         let bytes = pieces
             .iter()
             .map(|(_, piece)| &piece[..])
@@ -55,7 +54,7 @@ impl SketchLog {
     /// Stores `sketch` in place of all that is there.
     pub(crate) fn replace(
         &mut self,
-        commit: &mut Commit<'_>,
+        commit: &mut Commit,
         family: u32,
         sketch: Option<&ShardedSketch>,
     ) {
@@ -64,8 +63,8 @@ impl SketchLog {
             self.push(commit, family, &sketch.to_bytes());
         }
         self.copy_pieces = self.pieces;
-        (self.pieces..old_pieces)
-            .for_each(|piece| commit.set_meta(keys::sketch_piece(family, piece), None));
+        let gone = (self.pieces..old_pieces).map(|piece| (keys::sketch_piece(family, piece), None));
+        commit.changes.extend(gone);
     }
 
     /// Whether the log can take this many rows more. If not, the sketch is stored whole.
@@ -81,7 +80,7 @@ impl SketchLog {
     /// Records that these rows were added to and removed from the stored sketch.
     pub(crate) fn append(
         &mut self,
-        commit: &mut Commit<'_>,
+        commit: &mut Commit,
         family: u32,
         added: &[HashedRow],
         removed: &[HashedRow],
@@ -95,11 +94,11 @@ impl SketchLog {
         self.push(commit, family, &rows);
     }
 
-    fn push(&mut self, commit: &mut Commit<'_>, family: u32, record: &[u8]) {
+    fn push(&mut self, commit: &mut Commit, family: u32, record: &[u8]) {
         let mut framed = Vec::new();
         push_slice(&mut framed, record);
         for piece in framed.chunks(PIECE_LEN) {
-            commit.set_meta(
+            commit.changes.insert(
                 keys::sketch_piece(family, self.pieces),
                 Some(piece.to_vec()),
             );

@@ -13,8 +13,7 @@ use crate::{Config, Engine, Handle, OpenError};
 
 /// Keeps the sketches of a database whose write calls cannot be changed, from its WAL alone.
 ///
-/// Set `wal_ttl_seconds` or `wal_size_limit_mb` on the database, or each flush costs a rescan. It
-/// can be compared, and be the source of a repair, but takes none: with no hook, nothing keeps a
+/// It can be compared, and be the source of a repair, but takes none: with no hook, nothing keeps a
 /// repair from overwriting a newer write. Drop it before the database, so that its state is sealed.
 pub struct Follower(Plugin);
 

@@ -3,11 +3,12 @@
 use std::sync::Arc;
 use std::thread::JoinHandle;
 
+use crate::history::Keeping;
 use crate::rocks::database::Database;
 use crate::rocks::options::Refusal;
 use crate::rocks::plan::Plan;
 use crate::shared::{Mode, Shared};
-use crate::updater::{Command, Updater};
+use crate::updater::{Command, Spiller, Updater};
 use crate::{Handle, OpenError};
 
 impl Plan {
@@ -27,10 +28,14 @@ impl Plan {
             let _ = self.create_state_dir();
         }
         let (shared, receiver) = Shared::new(self, database, mode);
+        if shared.mode.is_embedded() {
+            shared.kept_logs.start(shared.site(), Keeping::Links);
+        }
         let shared = Arc::new(shared);
         let mut plugin = Plugin {
             handle: Handle::new(Arc::clone(&shared)),
             thread: None,
+            spiller: None,
             to_seal: None,
         };
         plugin
@@ -44,6 +49,7 @@ impl Plan {
 pub(crate) struct Plugin {
     pub(crate) handle: Handle,
     thread: Option<JoinHandle<Updater>>,
+    spiller: Option<Spiller>,
     to_seal: Option<Box<dyn FnOnce() + Send + Sync>>,
 }
 
@@ -54,15 +60,15 @@ impl Plugin {
         if !matches!(shared.mode, Mode::Secondary(_)) {
             let _ = shared.cut(None);
         }
-        self.thread = Some(
-            std::thread::Builder::new()
-                .name("rocksync".into())
-                .spawn(move || updater.run())?,
-        );
+        self.thread = Some(crate::system::spawn("rocksync", move || updater.run())?);
+        if matches!(shared.mode, Mode::Hook) {
+            self.spiller = Some(Spiller::start(shared)?);
+        }
         Ok(())
     }
 
     fn stop(&mut self) -> Option<Updater> {
+        self.spiller = None;
         let thread = self.thread.take()?;
         self.handle.shared.send(Command::Stop);
         thread.join().ok()
@@ -78,7 +84,7 @@ impl Plugin {
             updater.release_database(false);
         }
         self.handle.shared.database.revoke();
-        self.handle.shared.discard_cuts();
+        self.handle.shared.hook.discard_cuts();
         let (outcome, database) = change();
         self.handle.shared.database.replace(database);
         if let Some(Err(error)) = updater.map(|updater| self.resume(updater)) {
@@ -94,6 +100,7 @@ impl Plugin {
             self.to_seal = Some(updater.into_sealer());
         }
         let shared = &self.handle.shared;
+        shared.kept_logs.stop();
         shared.database.revoke();
         if let Mode::Writable { database, .. } = &shared.mode {
             database.revoke();
@@ -102,7 +109,7 @@ impl Plugin {
             secondary.close();
         }
         shared.held.release_all();
-        shared.discard_cuts();
+        shared.hook.discard_cuts();
     }
 }
 

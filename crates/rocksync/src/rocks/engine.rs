@@ -4,9 +4,9 @@ use std::path::Path;
 
 use rocksdb::{
     AsColumnFamilyRef, BoundColumnFamily, ColumnFamily, DBAccess, DBRawIteratorWithThreadMode,
-    DBWALIterator, DBWithThreadMode, Error, FlushOptions, LiveFile, MultiThreaded,
-    OptimisticTransactionDB, ReadOptions, SingleThreaded, TransactionDB, TransactionOptions,
-    WriteBatch, WriteBatchWithTransaction, WriteOptions,
+    DBWithThreadMode, Error, FlushOptions, LiveFile, MultiThreaded, OptimisticTransactionDB,
+    ReadOptions, SingleThreaded, TransactionDB, TransactionOptions, WriteBatch,
+    WriteBatchWithTransaction, WriteOptions,
 };
 use rocksync_protocol::Outcome;
 
@@ -32,8 +32,8 @@ pub(crate) mod sealed {
         /// `None` where only a snapshot tells it.
         fn sequence(&self) -> Option<u64>;
         fn tables(&self) -> Option<Vec<LiveFile>>;
-        /// `None` where the WAL cannot be read.
-        fn log_after(&self, sequence: u64) -> Option<DBWALIterator>;
+        /// Under `manual_wal_flush` recent records are still in memory. One that stays there is a gap.
+        fn flush_log(&self);
         fn flush_family(&self, family: Option<&Self::Family<'_>>) -> Result<(), Error>;
         /// Flushes every family at once, in a database with `atomic_flush`.
         fn flush_atomically(&self) -> Result<(), Error>;
@@ -88,10 +88,8 @@ macro_rules! locking {
             self.live_files().ok()
         }
 
-        fn log_after(&self, sequence: u64) -> Option<DBWALIterator> {
-            // Under `manual_wal_flush` recent records are still in memory.
+        fn flush_log(&self) {
             let _ = self.flush_wal(false);
-            self.get_updates_since(sequence).ok()
         }
 
         fn write_rows(
@@ -113,9 +111,7 @@ macro_rules! locking {
             None
         }
 
-        fn log_after(&self, _: u64) -> Option<DBWALIterator> {
-            None
-        }
+        fn flush_log(&self) {}
 
         fn write_rows(
             &self,

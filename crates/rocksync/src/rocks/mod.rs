@@ -1,4 +1,4 @@
-//! All that reads or writes the user's database: through the `rocksdb` crate, or its files.
+//! All that reads or writes a RocksDB: through the `rocksdb` crate, or its files.
 
 pub(crate) mod batch;
 pub(crate) mod database;
@@ -6,5 +6,6 @@ pub(crate) mod engine;
 pub(crate) mod files;
 pub(crate) mod options;
 pub(crate) mod outside;
+pub(crate) mod own;
 pub(crate) mod plan;
 pub(crate) mod site;

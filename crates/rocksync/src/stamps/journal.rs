@@ -13,9 +13,8 @@ use parking_lot::Mutex;
 use rocksync_protocol::{Stamp, Version};
 use siphasher::sip::SipHasher13;
 
-use super::Origin;
+use super::{Origin, push_version, read_version};
 use crate::cursor::Cursor;
-use crate::ledger::{push_version, read_version};
 use crate::rocks::batch::{Effect, LOG_DATA, Record, Records};
 
 const DIR_NAME: &str = "rocksync-stamps";

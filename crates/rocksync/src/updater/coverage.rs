@@ -172,15 +172,16 @@ impl Keeper {
             family.coverage = Coverage::Barred;
         }
         // A command cannot know which families the service stamps, only that it stamped some.
-        family.record.stamped |=
-            self.lost_stamps && self.shared.journal.existed && self.shared.mode.adopts_settings();
+        family.record.stamped |= self.lost_stamps
+            && self.shared.hook.journal.existed
+            && self.shared.mode.adopts_settings();
         let is_lost = self.lost_stamps && family.record.stamped;
         if is_lost {
             tracing::warn!(
                 family = family.record.name,
                 "its stamps and tombstones are lost; mirror it from a replica that has them"
             );
-            family.record.horizon = Some(self.shared.clock.tick().0);
+            family.record.horizon = Some(self.shared.hook.clock.tick().0);
             family.record.stamps_lost_at = family.record.horizon;
         }
         let cause = self.following.doubt.unwrap_or(Cause::NEW);
@@ -189,7 +190,7 @@ impl Keeper {
             first: !is_lost,
             ..Pass::rebuild(cause, false)
         });
-        self.start_ledger(&mut family)?;
+        family.start_ledger(&mut self.checkpoint, &self.shared.config.registry)?;
         self.families.insert(id, family);
         Ok(())
     }
@@ -242,27 +243,18 @@ impl Keeper {
         Ok(())
     }
 
-    fn start_ledger(&mut self, family: &mut Family) -> Result<(), Trouble> {
-        family.record.ledger = self.checkpoint.next_ledger;
-        self.checkpoint.next_ledger = self.checkpoint.next_ledger.wrapping_add(1);
-        family.set_sketch(Some(
-            family
-                .config
-                .layout
-                .empty_sketch(&self.shared.config.registry)?,
-        ));
-        family.only_scanned = true;
-        Ok(())
-    }
-
     /// Stops trusting a family's ledger until every row has been read again.
     pub(super) fn rebuild(&mut self, id: u32, cause: Cause) -> Result<(), Trouble> {
         let Some(mut family) = self.families.remove(&id) else {
             return Ok(());
         };
-        family.followed_since = self.shared.next_cut();
+        family.followed_since = self.shared.hook.next_cut();
         let has_not_begun = family.awaits_its_scan();
         let old = family.record.pass.take();
+        family.audit = None;
+        // An audit finds a few changed rows sooner than a new ledger is filled, and keeps stamps.
+        let is_whole = old.as_ref().is_none_or(|pass| pass.sweeps) && family.rows() > 0;
+        let is_mended = family.record.stamped || (is_whole && !cause.changes_most_rows());
         family.record.vetted = self.vets(&family);
         if !has_not_begun {
             self.count_rescan(&family, cause);
@@ -278,17 +270,16 @@ impl Keeper {
                 sweeps: true,
                 ..pass
             }),
-            _ if family.record.stamped => {
-                family.only_scanned = false;
+            _ if is_mended => {
+                family.filling = None;
                 Some(Pass {
                     first: old.is_some_and(|pass| pass.first),
                     ..Pass::rebuild(cause, true)
                 })
             }
-            // With no stamps to keep, filling a new ledger is several times quicker than mending the old.
             _ => {
                 self.checkpoint.retired.push(family.record.ledger);
-                self.start_ledger(&mut family)?;
+                family.start_ledger(&mut self.checkpoint, &self.shared.config.registry)?;
                 Some(Pass::rebuild(cause, false))
             }
         };
@@ -328,14 +319,14 @@ impl Keeper {
                     .retired
                     .push(std::mem::replace(&mut source, (ledger, hash_key)).0);
             }
-            self.start_ledger(&mut family)?;
+            family.start_ledger(&mut self.checkpoint, &self.shared.config.registry)?;
             if family.record.stamped {
                 pass.step = Step::Carry {
                     ledger: source.0,
                     hash_key: source.1,
                     from: Default::default(),
                 };
-                family.only_scanned = false;
+                family.filling = None;
             } else {
                 self.checkpoint.retired.push(source.0);
             }
@@ -384,7 +375,8 @@ impl Family {
             sketch_log: SketchLog::default(),
             sketch_replaced: false,
             resketch: None,
-            only_scanned: false,
+            filling: None,
+            audit: None,
             followed_since: 0,
             deleted_span: None,
             urgent: false,

@@ -3,11 +3,12 @@
 use std::time::Instant;
 
 use rocksync_protocol::{Readiness, Versioning};
-use rocksync_sketch::ShardedSketch;
+use rocksync_sketch::{KeyHash, Registry, ShardedSketch};
 
+use super::audit::Audit;
 use crate::FamilyConfig;
 use crate::error::Trouble;
-use crate::ledger::{Commit, FamilyRecord, Pass, SketchLog, Step};
+use crate::ledger::{Checkpoint, Commit, FamilyRecord, Pass, SketchLog, Step};
 use crate::rocks::database::FamilyRef;
 use crate::rocks::options::Traits;
 
@@ -33,8 +34,10 @@ pub(super) struct Family {
     /// Whether the sketch is a new one, which must be stored whole.
     pub(super) sketch_replaced: bool,
     pub(super) resketch: Option<Resketch>,
-    /// Whether the ledger holds nothing but what the running scan put there, which then needs no lookups.
-    pub(super) only_scanned: bool,
+    /// While the running scan fills a new ledger: what writers have put there meanwhile.
+    pub(super) filling: Option<Written>,
+    /// The sums of a pass that mends the ledger. They are not stored, so a restart begins that pass again.
+    pub(super) audit: Option<Audit>,
     /// The first cut after which every write has been seen one by one.
     pub(super) followed_since: u64,
     /// The bytewise bounds of all range deletes while a repair's view was open, and the last one's sequence number.
@@ -53,7 +56,49 @@ pub(super) struct Resketch {
     pub(super) below: u64,
 }
 
+/// A set of key hashes, by their top bits.
+#[derive(Default)]
+pub(super) struct Written(Vec<u64>);
+
+impl Written {
+    /// They take 4 MiB, of which only the pages that are touched use memory.
+    const BITS: u32 = 25;
+
+    fn place(hash: KeyHash) -> (usize, u64) {
+        let top = hash.0 >> (u32::BITS - Self::BITS);
+        (top as usize / 64, 1 << (top % 64))
+    }
+
+    pub(super) fn insert(&mut self, hash: KeyHash) {
+        if self.0.is_empty() {
+            self.0 = vec![0; (1 << Self::BITS) / 64];
+        }
+        let (word, bit) = Self::place(hash);
+        self.0[word] |= bit;
+    }
+
+    #[inline]
+    pub(super) fn may_hold(&self, hash: KeyHash) -> bool {
+        let (word, bit) = Self::place(hash);
+        self.0.get(word).is_some_and(|word| word & bit != 0)
+    }
+}
+
 impl Family {
+    /// Gives it a new, empty ledger.
+    pub(super) fn start_ledger(
+        &mut self,
+        checkpoint: &mut Checkpoint,
+        registry: &Registry,
+    ) -> Result<(), Trouble> {
+        self.record.ledger = checkpoint.next_ledger;
+        checkpoint.next_ledger = checkpoint.next_ledger.wrapping_add(1);
+        self.set_sketch(Some(self.config.layout.empty_sketch(registry)?));
+        self.filling = Some(Written::default());
+        self.audit = None;
+        Ok(())
+    }
+
     pub(super) fn readiness(&self) -> Readiness {
         if self.traits.refusal.is_some() {
             return Readiness::Degraded(self.bar());
@@ -99,7 +144,7 @@ impl Family {
 
     /// Whether its ledger is empty, and the scan that fills it has not begun.
     pub(super) fn awaits_its_scan(&self) -> bool {
-        self.only_scanned
+        (self.filling.as_ref()).is_some_and(|written| written.0.is_empty())
             && matches!(
                 self.record.pass,
                 Some(Pass {
@@ -128,7 +173,7 @@ impl Family {
     }
 
     /// Adds to `commit` what [`Family::reconcile`] has not.
-    pub(super) fn store(&mut self, commit: &mut Commit<'_>) -> Result<(), Trouble> {
+    pub(super) fn store(&mut self, commit: &mut Commit) -> Result<(), Trouble> {
         if std::mem::take(&mut self.sketch_replaced) {
             self.sketch_log
                 .replace(commit, self.reference.id, self.sketch.as_ref());

@@ -3,6 +3,7 @@
 //! Every write takes sequence numbers. If the queued writes took all that were used between two
 //! cuts, the queue tells the whole story. If not, the WAL may; and if it has a gap, only a rescan can.
 
+use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use super::family::{Coverage, Family};
@@ -36,6 +37,8 @@ pub(super) struct Following {
     pub(super) log_resumes_after: Option<u64>,
     /// Where the floor rises to once that part of the WAL has been read.
     pub(super) floor_once_checked: u64,
+    /// Where the kept logs are that belong to the database's history.
+    pub(super) kept_sessions: Vec<PathBuf>,
     /// The WAL cannot be believed up to this sequence number.
     pub(super) stale_until: u64,
     /// From this sequence number on, every write is known to have been logged.
@@ -57,6 +60,7 @@ impl Following {
             doubt: None,
             log_resumes_after: None,
             floor_once_checked: 0,
+            kept_sessions: Vec::new(),
             stale_until: 0,
             logged_after: None,
             held_back: false,
@@ -84,14 +88,15 @@ impl Keeper {
         }
         self.take_cut()?;
         // Cuts taken for held views go first. Those that come meanwhile wait for the next turn.
-        let mut left = self.shared.queue.sealed_len();
+        let mut left = self.shared.hook.queue.sealed_len();
         while left > 0
-            && let Some((segment, cut)) = self.shared.queue.pop()
+            && let Some((segment, cut)) = self.shared.hook.queue.pop()
         {
             self.fold(segment, cut)?;
             left -= 1;
         }
-        self.forget_recent()
+        self.forget_ranges();
+        Ok(())
     }
 
     pub(super) fn take_cut(&mut self) -> Result<(), Trouble> {
@@ -115,17 +120,15 @@ impl Keeper {
 
     pub(super) fn fold(&mut self, segment: Segment, cut: Cut) -> Result<(), Trouble> {
         let advanced = self.advance(&segment, &cut)?;
-        self.shared.queue.recycle(segment);
+        self.shared.hook.recycle(segment);
         if advanced {
             self.at = Some(Point {
                 cut: cut.number,
                 taken_at: cut.taken_at,
-                journal_end: cut.journal_end,
+                journal_settled: cut.journal_settled,
                 snapshot: cut.snapshot,
             });
-            if self.is_due() {
-                self.commit()?;
-            }
+            self.commit_if_due()?;
         }
         match cut.hold {
             Some(hold) if advanced => self.serve_hold(hold),
@@ -152,12 +155,20 @@ impl Keeper {
 
         let is_sure = self.following.doubt.is_none() && self.following.log_resumes_after.is_none();
         let accounted = self.checkpoint.position.cursor + segment.sequences + ingested;
-        if is_sure && accounted == sequence {
+        let frames = segment.load();
+        if let Err(error) = &frames {
+            tracing::warn!(%error, "spilled writes cannot be read back; check the state's disk");
+        }
+        if let Ok(frames) = &frames
+            && is_sure
+            && !segment.has_unqueued
+            && accounted == sequence
+        {
             self.checkpoint.position.high_water = sequence;
             if self.at.is_none() {
                 self.replay_journal(cut)?;
             }
-            self.fold_queued(segment, &cut.snapshot)?;
+            self.fold_queued(frames, &cut.snapshot)?;
             self.reach(&cut.snapshot);
             return Ok(true);
         }
@@ -182,10 +193,10 @@ impl Keeper {
             self.following.held_back = true;
             return Ok(false);
         }
-        let gap = if was_bypassed {
-            Cause::BYPASS
-        } else {
-            Cause::WAL_GAP
+        let gap = match frames {
+            _ if was_bypassed => Cause::BYPASS,
+            Err(_) => Cause::SPILL,
+            Ok(_) => Cause::WAL_GAP,
         };
         self.start_over(cut, gap).map(|()| true)
     }

@@ -8,30 +8,37 @@ use rocksync_protocol::{RowHasher, Stamp};
 
 use super::family::{Coverage, Family};
 use super::follow::Following;
-use super::pending::{Pending, Touch};
+use super::pending::Pending;
 use super::reconcile::Reconciling;
+use super::rhythm::Rhythm;
+use super::touch::Touch;
 use crate::error::Trouble;
-use crate::ledger::keys::Space;
-use crate::ledger::{Checkpoint, Commit, Ledger};
+use crate::ledger::{Checkpoint, Commit, Store};
 use crate::rocks::database::{FamilyRef, Snapshot};
 use crate::rocks::files::OptionsFile;
+use crate::rocks::options::Way;
 use crate::shared::Shared;
+use crate::system;
 
 /// Fewer keys than this wait for the linger, however small the ledger is.
 const MIN_DUE_KEYS: u64 = 1 << 16;
+/// A commit of fewer keys is not worth a thread that yields.
+const BACKGROUND_KEYS: usize = 1 << 13;
+/// With a key for this many rows, a pass over the ledger costs a key less than spilling it would.
+const ROWS_A_KEY: u64 = 16;
 
 /// The cut with which the ledger agrees, once the pending keys are committed.
 pub(super) struct Point {
     pub(super) cut: u64,
     pub(super) taken_at: Stamp,
-    pub(super) journal_end: u64,
+    pub(super) journal_settled: u64,
     pub(super) snapshot: Arc<Snapshot>,
 }
 
 /// After any error it is dropped and opened again from disk, so no step has to be undone.
 pub(super) struct Keeper {
     pub(super) shared: Arc<Shared>,
-    pub(super) ledger: Arc<Ledger>,
+    pub(super) store: Store,
     pub(super) checkpoint: Checkpoint,
     /// The checkpoint as last committed.
     pub(super) stored_checkpoint: Checkpoint,
@@ -45,14 +52,11 @@ pub(super) struct Keeper {
     pub(super) following: Following,
     pub(super) at: Option<Point>,
     pub(super) pending: Pending,
-    /// When the last commit was.
-    pub(super) committed_at: Instant,
+    pub(super) rhythm: Rhythm,
     /// The journal's files below this number are gone.
     pub(super) journal_start: u64,
     /// Each view that may repair holds a clone.
     pub(super) repair_views: Arc<()>,
-    /// Whether any writer's key is remembered for such views.
-    pub(super) remembers: bool,
     /// How many range deletes repairs have written since the last flush that they caused.
     pub(super) repair_ranges: usize,
     /// Why the state before this one was thrown away.
@@ -73,13 +77,33 @@ impl Keeper {
         }
     }
 
-    /// Whether the pending keys are enough, or old enough, to commit though nobody is asking.
-    pub(super) fn is_due(&self) -> bool {
-        // At half the rows, walking the whole ledger costs less than hashing the values did.
-        let enough = MIN_DUE_KEYS.max(self.families.values().map(Family::rows).sum::<u64>() / 2);
-        self.pending.is_full()
-            || self.pending.len as u64 >= enough
-            || self.committed_at.elapsed() >= self.shared.config.linger
+    fn rows(&self) -> u64 {
+        self.families.values().map(Family::rows).sum()
+    }
+
+    /// Commits, though nobody is asking, if the pending keys are enough or old enough.
+    pub(super) fn commit_if_due(&mut self) -> Result<(), Trouble> {
+        let is_enough = self.pending.len as u64 >= MIN_DUE_KEYS.max(self.rows() / 2);
+        // A backlog is folded first, so that it shares one pass over the ledger.
+        let is_old = self.rhythm.is_due() && self.shared.hook.queue.sealed_len() == 0;
+        if !(is_enough || is_old || self.is_still_heavy()?) {
+            return Ok(());
+        }
+        match self.pending.len >= BACKGROUND_KEYS && self.shared.mode.is_embedded() {
+            true => system::in_background(|| self.commit()).map(drop),
+            false => self.commit().map(drop),
+        }
+    }
+
+    /// Spills the pending keys if they take too much memory, unless they are better committed.
+    fn is_still_heavy(&mut self) -> Result<bool, Trouble> {
+        if self.pending.is_heavy()
+            && !self.pending.is_full()
+            && (self.pending.len as u64) < self.rows() / ROWS_A_KEY
+        {
+            (self.pending.spill(&self.shared.state_dir)).map_err(Trouble::of_spill)?;
+        }
+        Ok(self.pending.is_heavy())
     }
 
     /// Brings the stored state up to the latest cut. Gives how many rows changed.
@@ -87,7 +111,7 @@ impl Keeper {
         let Some(at) = &self.at else {
             return self.save().map(|()| 0);
         };
-        let (snapshot, journal_end) = (Arc::clone(&at.snapshot), at.journal_end);
+        let (snapshot, journal_end) = (Arc::clone(&at.snapshot), at.journal_settled);
         let changed = self.commit_at(&snapshot)?;
         self.retire_journal(journal_end);
         Ok(changed)
@@ -95,88 +119,88 @@ impl Keeper {
 
     /// Commits in the middle of a fold if memory demands it, with the cursor where it was.
     pub(super) fn commit_if_full(&mut self, snapshot: &Snapshot) -> Result<(), Trouble> {
-        if self.pending.is_full() {
+        if self.is_still_heavy()? {
             self.commit_at(snapshot)?;
         }
         Ok(())
     }
 
-    /// Commits the records and the checkpoint, if they have changed.
+    /// Commits the records, the checkpoint and merged runs, if any has changed.
     fn save(&mut self) -> Result<(), Trouble> {
-        let unchanged = self.checkpoint == self.stored_checkpoint && self.dropped.is_empty();
-        if !(unchanged && self.families.values().all(Family::is_stored)) {
-            let ledger = Arc::clone(&self.ledger);
-            self.land(Commit::new(&ledger, 0)?)?;
+        let is_stored = self.checkpoint == self.stored_checkpoint
+            && self.dropped.is_empty()
+            && self.families.values().all(Family::is_stored);
+        match is_stored && !self.store.has_merged() {
+            true => Ok(()),
+            false => self.land(Commit::default()),
         }
-        Ok(())
     }
 
     /// Makes the ledger agree with `snapshot` for the pending keys, and commits.
     pub(super) fn commit_at(&mut self, snapshot: &Snapshot) -> Result<u64, Trouble> {
-        let mut pending = std::mem::take(&mut self.pending);
-        self.committed_at = Instant::now();
-        if pending.len == 0 {
-            return self.save().map(|()| 0);
-        }
-        let _span = tracing::debug_span!("update", keys = pending.len).entered();
-        let (ledger, shared) = (Arc::clone(&self.ledger), Arc::clone(&self.shared));
-        let (latest, mut commit) = (ledger.latest(), Commit::new(&ledger, pending.len)?);
-        let mut pace = shared.queue.pace(pending.len);
-        let remembers = self.has_repair_views();
-        self.remembers |= remembers;
-        let mut with = Reconciling {
-            rows: snapshot.rows(),
-            hasher: &self.hasher,
-            ledger: &latest,
-            commit: &mut commit,
-            now: shared.clock.tick(),
-            remembers,
-            progress: &mut |keys| pace.advance(keys),
+        let started = Instant::now();
+        let pending = std::mem::take(&mut self.pending);
+        let changed = match pending.len {
+            0 => self.save().map(|()| 0),
+            _ => self.reconcile(pending, snapshot),
         };
+        self.rhythm.note_commit(started);
+        changed
+    }
 
-        let mut touched: Vec<&mut Family> = self
-            .families
-            .values_mut()
-            .filter(|family| family.coverage == Coverage::Covered)
-            .collect();
-        touched.sort_unstable_by_key(|family| family.record.ledger);
+    fn reconcile(&mut self, pending: Pending, snapshot: &Snapshot) -> Result<u64, Trouble> {
+        let _span = tracing::debug_span!("update", keys = pending.len).entered();
+        let mut commit = Commit::default();
         let mut changed = 0;
-        for family in touched {
+        let is_a_scan = pending.is_a_scan;
+        let mark = (self.has_repair_views()).then_some(self.checkpoint.commits + 1);
+        let durable = self.keeps_stamps();
+        for (id, touches) in pending.into_families() {
             // A scan that is still to begin sees these rows as they are, which an ingestion may have changed since.
-            let is_left_to_scan =
-                family.awaits_its_scan() && !family.record.stamped && !pending.is_a_scan;
-            if let Some(touches) = pending
-                .families
-                .remove(&family.reference.id)
-                .filter(|_| !is_left_to_scan)
-            {
-                family.only_scanned &= pending.is_a_scan;
-                changed += family.reconcile(touches, &mut with)?;
-            }
+            let takes_them = |family: &&mut Family| {
+                family.coverage == Coverage::Covered
+                    && (is_a_scan || family.record.stamped || !family.awaits_its_scan())
+            };
+            let Some(family) = self.families.get_mut(&id).filter(takes_them) else {
+                continue;
+            };
+            let ledger = family.record.ledger;
+            let with = Reconciling {
+                rows: snapshot.rows(),
+                hasher: &self.hasher,
+                ledger: self.store.ledger(ledger),
+                now: self.shared.hook.clock.tick(),
+                mark,
+                is_a_scan,
+                threads: self.shared.config.threads,
+            };
+            let mut run = self.store.start_run(ledger, touches.len as u64);
+            changed += family.reconcile(touches, &with, &mut run, &mut commit)?;
+            self.store.add_run(ledger, run, durable)?;
         }
-        drop(pace);
         self.land(commit).map(|()| changed)
     }
 
-    fn land(&mut self, mut commit: Commit<'_>) -> Result<(), Trouble> {
+    fn land(&mut self, mut commit: Commit) -> Result<(), Trouble> {
         for mut family in self.dropped.drain(..) {
             commit.set_family(family.reference.id, None)?;
-            family
-                .sketch_log
-                .replace(&mut commit, family.reference.id, None);
+            (family.sketch_log).replace(&mut commit, family.reference.id, None);
         }
-        self.families
-            .values_mut()
-            .try_for_each(|family| family.store(&mut commit))?;
+        let keeps_marks = self.has_repair_views();
+        for family in self.families.values_mut() {
+            family.store(&mut commit)?;
+            // A command that only reads makes few lookups, and would not wait for a merge.
+            let is_lazy = family.filling.is_some() || self.shared.way == Way::Read;
+            (self.store).tidy(family.record.ledger, keeps_marks, is_lazy)?;
+        }
         // Stamps cannot be made again, and their journal is removed once they are here.
         let durable = self.keeps_stamps();
-        commit.finish(&mut self.checkpoint, durable)?;
-        self.stored_checkpoint = self.checkpoint.clone();
-
-        for ledger in self.checkpoint.retired.drain(..) {
-            self.ledger.clear(Space::entries(ledger))?;
-            self.ledger.clear(Space::recent(ledger))?;
+        self.store.land(commit, &mut self.checkpoint, durable)?;
+        let (old, new) = (&self.stored_checkpoint.position, &self.checkpoint.position);
+        if (old.floor, &old.session) != (new.floor, &new.session) {
+            (self.shared.kept_logs).retire(&self.following.kept_sessions, new.floor);
         }
+        self.stored_checkpoint = self.checkpoint.clone();
         Ok(())
     }
 
@@ -184,15 +208,11 @@ impl Keeper {
         self.families.values().any(|family| family.record.stamped)
     }
 
-    /// Forgets writers' keys once no view needs them.
-    pub(super) fn forget_recent(&mut self) -> Result<(), Trouble> {
-        if !self.has_repair_views() && std::mem::take(&mut self.remembers) {
-            for family in self.families.values_mut() {
-                family.deleted_span = None;
-                self.ledger.clear(Space::recent(family.record.ledger))?;
-            }
+    /// Forgets deleted ranges once no view needs them.
+    pub(super) fn forget_ranges(&mut self) {
+        if !self.has_repair_views() {
+            (self.families.values_mut()).for_each(|family| family.deleted_span = None);
         }
-        Ok(())
     }
 
     fn references(&self) -> Vec<&FamilyRef> {

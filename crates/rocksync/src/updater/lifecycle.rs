@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Instant;
 
 use rocksync_protocol::RowHasher;
 
@@ -10,11 +9,13 @@ use super::follow::Following;
 use super::keeper::Keeper;
 use super::logged::Stretch;
 use super::pending::Pending;
+use super::rhythm::Rhythm;
 use crate::error::Trouble;
 use crate::history::{self, Evidence, Verdict};
-use crate::ledger::{Ledger, SketchLog, Stored};
+use crate::ledger::{SketchLog, Store, Stored};
 use crate::rescans::Cause;
-use crate::rocks::files::{Manifest, OptionsFile, Seal, Sessions};
+use crate::rocks::database::Snapshot;
+use crate::rocks::files::{Logs, Manifest, OptionsFile, Seal, Sessions};
 use crate::shared::{Mode, Shared};
 
 /// What holds the database's rows once it has closed.
@@ -34,17 +35,17 @@ impl Keeper {
     ) -> Result<Self, Trouble> {
         let site = shared.site();
         let options = OptionsFile::newest(&shared.path).map_err(Trouble::of_database)?;
-        let ledger = Arc::new(Ledger::open(&shared.state_dir, &shared.config)?);
+        let store = Store::open(&shared.state_dir, &shared.config, shared.old_state())?;
         let Stored {
             checkpoint,
             families,
-        } = Stored::load(&ledger.latest())?;
+        } = Stored::load(&store)?;
         let is_new = checkpoint.commits == 0;
         let adopted_key = (shared.mode.adopts_settings() && !is_new).then_some(checkpoint.hash_key);
         let hash_key = shared.config.hash_key.or(adopted_key).unwrap_or_default();
         let mut keeper = Self {
             shared: Arc::clone(shared),
-            ledger: Arc::clone(&ledger),
+            store,
             stored_checkpoint: checkpoint.clone(),
             checkpoint,
             hasher: RowHasher::new(&hash_key),
@@ -56,39 +57,44 @@ impl Keeper {
             following: Following::new(shared)?,
             at: None,
             pending: Pending::default(),
-            committed_at: Instant::now(),
+            rhythm: Rhythm::new(shared.config.linger),
             journal_start: 0,
             repair_views: Arc::new(()),
-            remembers: true,
             repair_ranges: 0,
             damage: damage.map(str::to_owned),
-            lost_stamps: is_new && (damage.is_some() || shared.journal.existed),
+            lost_stamps: is_new && (damage.is_some() || shared.hook.journal.existed),
         };
         for (id, record) in families {
-            let (log, sketch) = SketchLog::load(&ledger.latest(), id, &shared.config.registry)?;
+            let (log, sketch) = SketchLog::load(&keeper.store, id, &shared.config.registry)?;
             keeper.restore_family(id, record, log, sketch)?;
         }
         keeper.change_hash_key(hash_key)?;
-        keeper.forget_recent()?;
         keeper.note_unreadable()?;
 
         let (segment, cut) = loop {
-            match shared.queue.pop() {
+            match shared.hook.queue.pop() {
                 Some(sealed) => break sealed,
                 None => keeper.take_cut()?,
             }
         };
-        keeper.following.stale_until = site
-            .wal
-            .stale_until(|| cut.snapshot.database().sequence())
-            .map_err(Trouble::of_database)?;
         let sessions = site.info_log.sessions();
+        keeper.following.kept_sessions = shared.kept_logs.chain(&sessions);
         let verdict = match damage {
             Some(_) => Verdict::Unproven(Cause::STATE_DAMAGED),
             None if is_new => Verdict::Unproven(Cause::NEW),
             None if was_replaced => Verdict::Unproven(Cause::REPLACED),
-            None => keeper.judge(cut.snapshot.rows().sequence(), &sessions)?,
+            None => keeper.judge(&cut.snapshot, &sessions)?,
         };
+        if !matches!(verdict, Verdict::ProvenIfLoggedAfter(_)) {
+            keeper
+                .following
+                .kept_sessions
+                .truncate(shared.mode.is_embedded().into());
+        }
+        shared.kept_logs.retain(&keeper.following.kept_sessions);
+        let database = cut.snapshot.database();
+        keeper.following.stale_until = (keeper.logs(database).stale_until(|| database.sequence()))
+            .map_err(Trouble::of_database)?;
         // Only sealed files that nobody has open show that no compaction filter has run.
         if !(matches!(verdict, Verdict::Proven) && shared.mode.works_on_demand()) {
             for family in keeper.families.values_mut() {
@@ -132,14 +138,16 @@ impl Keeper {
         Ok(keeper)
     }
 
-    fn judge(&self, sequence: u64, sessions: &Sessions) -> Result<Verdict, Trouble> {
+    fn judge(&self, snapshot: &Snapshot, sessions: &Sessions) -> Result<Verdict, Trouble> {
         let found_closed = match &self.shared.mode {
             Mode::ReadOnly(closed) => Some(closed.seal()),
             Mode::Writable { found, .. } => Some(*found),
             _ => None,
         };
         let evidence = Evidence {
-            sequence,
+            sequence: snapshot.rows().sequence(),
+            logs: &self.logs(snapshot.database()),
+            kept: &self.shared.kept_logs,
             sessions,
             site: &self.shared.site(),
             found_closed,
@@ -207,7 +215,7 @@ impl Keeper {
             },
             _ if unflushed.first > cursor
                 || unflushed.read(
-                    |after, visit| wal.read_after(None, after, visit),
+                    |after, visit| Logs::of(wal).read_after(after, visit),
                     |_, _, _| Ok(true),
                 )? =>
             {
@@ -221,6 +229,8 @@ impl Keeper {
         };
         self.checkpoint.position.seal = Some(seal);
         self.checkpoint.position.floor = cursor;
-        self.commit().map(drop)
+        self.commit()?;
+        self.shared.kept_logs.retain(&[]);
+        Ok(())
     }
 }

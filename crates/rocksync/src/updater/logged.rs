@@ -5,14 +5,17 @@ use std::sync::Arc;
 
 use super::family::{Coverage, Family};
 use super::keeper::Keeper;
-use super::pending::{Pending, Touch};
+use super::pending::Pending;
+use super::stamping::Stamping;
+use super::touch::Touch;
 use crate::error::Trouble;
 use crate::rescans::Cause;
 use crate::rocks::batch::{self, Effect, Records};
-use crate::rocks::database::{BatchVisitor, Snapshot};
+use crate::rocks::database::{BatchVisitor, Database, Snapshot};
+use crate::rocks::files::Logs;
 use crate::rocks::options::Order;
 use crate::shared::{Cut, Mode};
-use crate::stamps::{Note, Stamping, explains};
+use crate::stamps::{Note, explains};
 
 /// A stretch of the WAL, as the sequence numbers that it must hold without a gap.
 pub(super) struct Stretch {
@@ -58,6 +61,12 @@ impl Stretch {
 }
 
 impl Keeper {
+    pub(super) fn logs(&self, database: &dyn Database) -> Logs {
+        let mut logs = database.logs();
+        (self.shared.kept_logs).add_to(&mut logs, &self.following.kept_sessions);
+        logs
+    }
+
     /// Folds in the WAL up to `cut`, and says whether it held every write.
     pub(super) fn fold_logged(&mut self, cut: &Cut) -> Result<bool, Trouble> {
         let (snapshot, cursor) = (&cut.snapshot, self.checkpoint.position.cursor);
@@ -73,7 +82,8 @@ impl Keeper {
         // First, so that the rows which it stamps are no longer found changed for an unknown reason.
         self.replay_journal(cut)?;
 
-        let stamping = Stamping::unknown(self.shared.clock.tick());
+        let stamping = Stamping::unknown(self.shared.hook.clock.tick());
+        let logs = self.logs(snapshot.database());
         let mut straddling = None;
         let is_whole = Stretch {
             after,
@@ -81,7 +91,7 @@ impl Keeper {
             last,
         }
         .read(
-            |after, visit| snapshot.database().read_log(after, visit),
+            |after, visit| logs.read_after(after, visit),
             |start, end, records| {
                 // With pipelined writes a snapshot can fall inside a logged batch, which is then read again.
                 straddling = (end > last).then(|| start - 1);
@@ -132,8 +142,8 @@ impl Keeper {
             return Ok(());
         }
         let (shared, snapshot) = (Arc::clone(&self.shared), &cut.snapshot);
-        let now = shared.clock.tick();
-        shared.journal.replay(
+        let now = shared.hook.clock.tick();
+        shared.hook.journal.replay(
             cut.journal_end,
             |Note {
                  origin,
@@ -188,7 +198,8 @@ impl Keeper {
             })
     }
 
-    /// Removes the journal's files below `end`, unless they may hold stamps that only a family's own service can place.
+    /// Removes the journal's files below `end`, unless they may hold stamps that only the service can place:
+    /// for a family under its own rules, or in its own state of an earlier format.
     pub(super) fn retire_journal(&mut self, end: u64) {
         let is_barred = |family: &Family| {
             family.coverage == Coverage::Barred
@@ -197,8 +208,9 @@ impl Keeper {
         };
         if std::mem::replace(&mut self.journal_start, end) != end
             && !self.families.values().any(is_barred)
+            && !self.store.is_a_copy()
         {
-            self.shared.journal.retire(end);
+            self.shared.hook.journal.retire(end);
         }
     }
 }

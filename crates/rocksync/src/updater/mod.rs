@@ -3,6 +3,7 @@
 //! One invariant carries everything: the sketch is the sum of the ledger. One idempotent step keeps
 //! the ledger true, [`family::Family::reconcile`], and the queue, the WAL and the scrub only supply its keys.
 
+mod audit;
 mod coverage;
 mod family;
 mod file_changes;
@@ -16,9 +17,14 @@ mod queued;
 mod reconcile;
 mod repair;
 mod requests;
+mod rhythm;
 mod schedule;
 mod scrub;
 mod secondary;
+mod slice;
+mod spiller;
+mod stamping;
+mod touch;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
@@ -33,17 +39,14 @@ pub(crate) use self::repair::RepairJob;
 use self::requests::Waiting;
 pub(crate) use self::requests::{Command, Reply, Request};
 use self::schedule::{Job, Schedule};
+pub(crate) use self::spiller::Spiller;
 use crate::error::Trouble;
-use crate::ledger::Ledger;
+use crate::ledger::Store;
 use crate::rocks::files::Manifest;
 use crate::shared::{Published, Shared};
 
 const FIRST_RETRY: Duration = Duration::from_millis(100);
 const LAST_RETRY: Duration = Duration::from_secs(10);
-/// The WAL is read well within a linger, since its files do not wait.
-const TURNS_IN_A_LINGER: u32 = 5;
-/// Bounds every wait, so that no setting can overflow an instant.
-const LONGEST_WAIT: Duration = Duration::from_secs(3600);
 /// How often a request's turn is tried again at once, after damage or a restart of the followed program.
 const IMMEDIATE_RETRIES: usize = 3;
 
@@ -106,7 +109,7 @@ impl Updater {
                     Command::Wake => {}
                     Command::Request(request) => self.waiting.push(Waiting {
                         request,
-                        cut: self.shared.next_cut(),
+                        cut: self.shared.hook.next_cut(),
                         begun: false,
                     }),
                     Command::Damaged(cause) => self.give_up(Trouble::Damaged(cause)),
@@ -146,7 +149,7 @@ impl Updater {
             Some(keeper) => keeper,
             None => {
                 if self.damage.is_some() {
-                    Ledger::destroy(&self.shared.state_dir)?;
+                    Store::destroy(&self.shared.state_dir, self.shared.old_state())?;
                 }
                 self.was_replaced |= !self.shared.site().stands();
                 self.shared.revisit_site()?;
@@ -163,15 +166,17 @@ impl Updater {
     /// Folds if that is due, answers what it can, and does one slice of background work.
     fn turn(&mut self) -> Result<(), Trouble> {
         self.open()?;
-        if self.is_behind() || self.shared.queue.wants_folding() || Instant::now() >= self.next_turn
+        if self.is_behind()
+            || self.shared.hook.queue.wants_folding()
+            || Instant::now() >= self.next_turn
         {
-            self.next_turn =
-                Instant::now() + (self.shared.config.linger / TURNS_IN_A_LINGER).min(LONGEST_WAIT);
+            self.next_turn = self.open()?.rhythm.next_turn(Instant::now());
             self.open()?.catch_up()?;
             self.shared.hand_over_state();
         }
         self.open()?.note_unreadable()?;
         self.serve()?;
+        self.next_turn = (self.next_turn).min(self.open()?.rhythm.next_turn(Instant::now()));
         if let Some(job) = self.next_job().filter(|job| job.starts <= Instant::now()) {
             self.publish();
             self.keeper
@@ -294,8 +299,8 @@ impl Updater {
 
     /// Lets writers go on unqueued. The WAL or a rescan finds their rows later.
     fn discard_queue(&self) {
-        self.shared.queue.bypass();
-        self.shared.discard_cuts();
+        self.shared.hook.queue.bypass();
+        self.shared.hook.discard_cuts();
     }
 
     fn publish(&self) {

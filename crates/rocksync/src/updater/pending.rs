@@ -1,139 +1,31 @@
 //! Keys for which the ledger may disagree with the database, and what is known of their rows.
 //!
-//! A commit costs less a key the more keys it has, so they are packed tightly to gather many. They
-//! are split by key hash as they come, so that each part is later sorted inside the processor's cache.
+//! A commit costs less a key the more keys it has, so they are packed tightly, and for a large ledger
+//! spilled to disk, to gather many. They are split by key hash as they come, so that each part is
+//! later sorted inside the processor's cache.
 
 use std::collections::BTreeMap;
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
 
-use rocksync_protocol::{RowHasher, Version};
-use rocksync_sketch::{Fingerprint, KeyHash};
+use rocksync_protocol::RowHasher;
+use rocksync_sketch::KeyHash;
 
-use crate::FamilyConfig;
+use super::family::Family;
+use super::touch::Touch;
 use crate::cursor::{Cursor, push_slice};
-use crate::stamps::Stamping;
+use crate::error::Trouble;
+use crate::spill::{Piece, Spill};
 
 const PART_BITS: u32 = 6;
-const MAX_BYTES: usize = 32 << 20;
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Row {
-    /// It must be read from the database.
-    Unread,
-    Absent,
-    Present(Fingerprint),
-}
-
-#[derive(Clone, Copy)]
-pub(super) struct Touch {
-    pub(super) row: Row,
-    pub(super) stamping: Stamping,
-    /// Whether one of the service's own writes caused it, which no repair from an older view may undo.
-    pub(super) by_writer: bool,
-    /// For a write that overlapped another: its turn in the queue, and the first turn that surely came after it.
-    pub(super) race: Option<(u32, u32)>,
-}
-
-const ABSENT: u8 = 1;
-const PRESENT: u8 = 2;
-const BY_WRITER: u8 = 4;
-const RACED: u8 = 8;
-const STAMPED: u8 = 16;
-
-impl Touch {
-    pub(super) fn unread(stamping: Stamping, by_writer: bool) -> Self {
-        Self {
-            row: Row::Unread,
-            stamping,
-            by_writer,
-            race: None,
-        }
-    }
-
-    /// The same, for a row that is known to have `value`.
-    #[inline]
-    pub(super) fn seen(
-        mut self,
-        rules: &FamilyConfig,
-        hasher: &RowHasher,
-        key: &[u8],
-        value: Option<&[u8]>,
-    ) -> Self {
-        self.row = Row::Absent;
-        if let Some(value) = value
-            && let Some(fingerprint) = rules.fingerprint(hasher, key, value)
-        {
-            self.row = Row::Present(fingerprint);
-            if let Some(stamp) = rules.stamp_in(value) {
-                self.stamping = Stamping::FromValue(stamp.map_or(Version::Unstamped, Version::At));
-            }
-        }
-        self
-    }
-
-    /// Takes in the touches of the same key that came before this one.
-    fn follow(&mut self, earlier: Self) {
-        if let (Some((turn, after)), Some((earlier_turn, after_earlier))) =
-            (&mut self.race, earlier.race)
-        {
-            // If one of them was still being written, only the database knows which landed last.
-            if after_earlier > *turn && (earlier_turn != *turn || earlier.row == Row::Unread) {
-                self.row = Row::Unread;
-            }
-            *after = after_earlier.max(*after);
-        }
-        self.stamping = earlier.stamping.then(self.stamping);
-        self.by_writer |= earlier.by_writer;
-    }
-
-    #[inline]
-    fn push_to(&self, out: &mut Vec<u8>, stamped: bool) {
-        let row = match self.row {
-            Row::Unread => 0,
-            Row::Absent => ABSENT,
-            Row::Present(_) => PRESENT,
-        };
-        let flag = |is_set: bool, flag: u8| if is_set { flag } else { 0 };
-        out.push(
-            row | flag(self.by_writer, BY_WRITER)
-                | flag(self.race.is_some(), RACED)
-                | flag(stamped, STAMPED),
-        );
-        if let Row::Present(fingerprint) = self.row {
-            out.extend_from_slice(&fingerprint.0.to_le_bytes());
-        }
-        if let Some((turn, after)) = self.race {
-            out.extend_from_slice(&turn.to_le_bytes());
-            out.extend_from_slice(&after.to_le_bytes());
-        }
-        if stamped {
-            self.stamping.push_to(out);
-        }
-    }
-
-    #[inline]
-    fn read(rest: &mut Cursor<'_>) -> Option<Self> {
-        let flags = rest.byte()?;
-        let mut touch = Self::unread(
-            Stamping::IfChanged(Version::Unstamped),
-            flags & BY_WRITER != 0,
-        );
-        if flags & PRESENT != 0 {
-            touch.row = Row::Present(Fingerprint(u128::from_le_bytes(rest.array()?)));
-        } else if flags & ABSENT != 0 {
-            touch.row = Row::Absent;
-        }
-        if flags & RACED != 0 {
-            touch.race = Some((
-                u32::from_le_bytes(rest.array()?),
-                u32::from_le_bytes(rest.array()?),
-            ));
-        }
-        if flags & STAMPED != 0 {
-            touch.stamping = Stamping::read(rest)?;
-        }
-        Some(touch)
-    }
-}
+/// The most bytes of touches in memory.
+const HEAVY_BYTES: usize = 32 << 20;
+/// The most on disk.
+const FULL_BYTES: usize = 512 << 20;
+/// Small parts are taken together up to this size, so that their lookups go out together.
+const GROUP_BYTES: usize = 128 << 10;
+const BATCH_LEN: usize = 2048;
 
 #[derive(Clone, Copy)]
 pub(super) struct Touched<'a> {
@@ -142,105 +34,194 @@ pub(super) struct Touched<'a> {
     pub(super) touch: Touch,
 }
 
+impl<'a> Touched<'a> {
+    #[inline]
+    fn read(rest: &mut Cursor<'a>) -> Option<Self> {
+        let hash = KeyHash(u32::from_le_bytes(rest.array()?));
+        let key = rest.slice()?;
+        let touch = Touch::read(rest)?;
+        Some(Self { hash, key, touch })
+    }
+}
+
 /// The touches of one family that share the top bits of their key hash, in the order in which they came.
 #[derive(Clone, Default)]
-pub(super) struct Part(Vec<u8>);
+struct Part {
+    spilled: Vec<Piece>,
+    bytes: Vec<u8>,
+}
 
 impl Part {
-    /// One touch for each key, in the ledger's order.
-    pub(super) fn coalesced(&self) -> Vec<Touched<'_>> {
-        let read = |at: usize| {
-            let mut rest = Cursor(&self.0[at..]);
-            let (hash, key) = (KeyHash(u32::from_le_bytes(rest.array()?)), rest.slice()?);
-            Some((
-                Touched {
-                    hash,
-                    key,
-                    touch: Touch::read(&mut rest)?,
-                },
-                self.0.len() - rest.0.len(),
-            ))
-        };
-        // The rest of the key hash above an offset, so that sorting plain integers sorts the touches.
-        const OFFSET_BITS: u32 = 32 + PART_BITS;
-        let (mut slots, mut at) = (Vec::new(), 0);
-        while let Some((touched, next)) = read(at) {
-            slots.push(u64::from(touched.hash.0) << OFFSET_BITS | at as u64);
-            at = next;
+    fn len(&self) -> usize {
+        self.spilled.iter().map(|piece| piece.len).sum::<usize>() + self.bytes.len()
+    }
+}
+
+/// Neighbouring parts.
+pub(super) struct Group {
+    parts: Vec<Part>,
+    spill: Option<Arc<Spill>>,
+}
+
+impl Group {
+    fn load(self) -> io::Result<Vec<u8>> {
+        let mut bytes = Vec::new();
+        for mut part in self.parts {
+            for (spill, piece) in self.spill.iter().cycle().zip(part.spilled) {
+                spill.read(piece, &mut bytes)?;
+            }
+            match bytes.is_empty() {
+                true => bytes = part.bytes,
+                false => bytes.append(&mut part.bytes),
+            }
+        }
+        let too_large = |_| io::Error::other("a write has over 4 GiB of keys");
+        u32::try_from(bytes.len()).map_err(too_large).map(|_| bytes)
+    }
+
+    /// Shows `visit` one touch for each key, in the ledger's order.
+    pub(super) fn in_batches(
+        self,
+        mut visit: impl FnMut(&mut [Touched<'_>]) -> Result<(), Trouble>,
+    ) -> Result<(), Trouble> {
+        let bytes = self.load().map_err(Trouble::of_spill)?;
+        // A key hash above an offset, so that sorting plain integers sorts the touches.
+        let mut slots = Vec::new();
+        let mut rest = Cursor(&bytes);
+        loop {
+            let offset = bytes.len() - rest.0.len();
+            let Some(touched) = Touched::read(&mut rest) else {
+                break;
+            };
+            slots.push(u64::from(touched.hash.0) << 32 | offset as u64);
         }
         slots.sort_unstable();
 
-        let offsets = slots
-            .iter()
-            .map(|slot| (slot & ((1 << OFFSET_BITS) - 1)) as usize);
-        let mut sorted = Vec::with_capacity(slots.len());
-        sorted.extend(offsets.filter_map(read).map(|(touched, _)| touched));
-        for same_hash in sorted
-            .chunk_by_mut(|a, b| a.hash == b.hash)
-            .filter(|run| run.len() > 1)
-        {
-            same_hash.sort_by_key(|touched| touched.key);
-        }
-        sorted.dedup_by(|later, kept| {
-            let same_key = later.hash == kept.hash && later.key == kept.key;
-            if same_key {
-                later.touch.follow(kept.touch);
-                *kept = *later;
+        let read = |slot: &u64| Touched::read(&mut Cursor(&bytes[*slot as u32 as usize..]));
+        let mut batch: Vec<Touched<'_>> = Vec::with_capacity(slots.len().min(BATCH_LEN));
+        for same_hash in slots.chunk_by_mut(|a, b| a >> 32 == b >> 32) {
+            let first = batch.len();
+            if same_hash.len() > 1 {
+                same_hash.sort_by_key(|slot| read(slot).map(|touched| touched.key));
             }
-            same_key
-        });
-        sorted
+            for mut touched in same_hash.iter().filter_map(read) {
+                match batch[first..]
+                    .last_mut()
+                    .filter(|last| last.key == touched.key)
+                {
+                    Some(last) => {
+                        touched.touch.follow(last.touch);
+                        *last = touched;
+                    }
+                    None => batch.push(touched),
+                }
+            }
+            if batch.len() >= BATCH_LEN {
+                visit(&mut batch)?;
+                batch.clear();
+            }
+        }
+        visit(&mut batch)
     }
 }
 
 /// The touches of one family.
 pub(super) struct Touches {
-    pub(super) parts: Vec<Part>,
+    parts: Vec<Part>,
     pub(super) len: usize,
+    spill: Option<Arc<Spill>>,
+}
+
+impl Touches {
+    pub(super) fn into_groups(self) -> impl Iterator<Item = Group> {
+        let mut parts = self.parts.into_iter().filter(|part| part.len() > 0);
+        std::iter::from_fn(move || {
+            let mut group = vec![parts.next()?];
+            let mut len = group[0].len();
+            while len < GROUP_BYTES
+                && let Some(part) = parts.next()
+            {
+                len += part.len();
+                group.push(part);
+            }
+            Some(Group {
+                parts: group,
+                spill: self.spill.clone(),
+            })
+        })
+    }
 }
 
 /// The touches of all families that the next commit takes.
 #[derive(Default)]
 pub(super) struct Pending {
-    pub(super) families: BTreeMap<u32, Touches>,
+    families: BTreeMap<u32, Touches>,
     pub(super) len: usize,
     /// How many turns of the queue have passed, so that turns of different segments do not look like a race.
     pub(super) turns: u32,
     /// Whether they are all from one slice of a scan, which meets each row once.
     pub(super) is_a_scan: bool,
-    bytes: usize,
+    in_memory: usize,
+    spill: Option<Spill>,
+    spilled: usize,
+    largest_part: usize,
 }
 
 impl Pending {
     #[inline]
-    pub(super) fn touch(
-        &mut self,
-        hasher: &RowHasher,
-        family: &super::family::Family,
-        key: &[u8],
-        touch: Touch,
-    ) {
-        let empty = || Touches {
+    pub(super) fn touch(&mut self, hasher: &RowHasher, family: &Family, key: &[u8], touch: Touch) {
+        self.push(family, hasher.key_hash(key), key, touch);
+    }
+
+    #[inline]
+    pub(super) fn push(&mut self, family: &Family, hash: KeyHash, key: &[u8], touch: Touch) {
+        let touches = (self.families.entry(family.reference.id)).or_insert_with(|| Touches {
             parts: vec![Part::default(); 1 << PART_BITS],
             len: 0,
-        };
-        let (touches, hash) = (
-            self.families
-                .entry(family.reference.id)
-                .or_insert_with(empty),
-            hasher.key_hash(key),
-        );
-        let part = &mut touches.parts[(hash.0 >> (32 - PART_BITS)) as usize].0;
+            spill: None,
+        });
+        let part = &mut touches.parts[(hash.0 >> (32 - PART_BITS)) as usize].bytes;
         let start = part.len();
         part.extend_from_slice(&hash.0.to_le_bytes());
         push_slice(part, key);
         touch.push_to(part, family.record.stamped);
-        self.bytes += part.len() - start;
+        self.in_memory += part.len() - start;
         touches.len += 1;
         self.len += 1;
     }
 
+    /// Whether they must be spilled or committed before more come.
+    pub(super) fn is_heavy(&self) -> bool {
+        self.in_memory >= HEAVY_BYTES
+    }
+
+    /// Whether no more may be spilled. A part must fit in memory, though hot keys can swell one.
     pub(super) fn is_full(&self) -> bool {
-        self.bytes >= MAX_BYTES
+        self.spilled >= FULL_BYTES || self.largest_part >= HEAVY_BYTES / 2
+    }
+
+    /// Moves them to a file in `dir`.
+    pub(super) fn spill(&mut self, dir: &Path) -> io::Result<()> {
+        let spill = match &mut self.spill {
+            Some(spill) => spill,
+            none => none.insert(Spill::new(dir)?),
+        };
+        let parts = self.families.values_mut().flat_map(|own| &mut own.parts);
+        for part in parts.filter(|part| !part.bytes.is_empty()) {
+            part.spilled.push(spill.push(&part.bytes)?);
+            part.bytes = Vec::new();
+            self.largest_part = self.largest_part.max(part.len());
+        }
+        self.spilled += std::mem::take(&mut self.in_memory);
+        Ok(())
+    }
+
+    /// Each family's id and touches.
+    pub(super) fn into_families(self) -> impl Iterator<Item = (u32, Touches)> {
+        let spill = self.spill.map(Arc::new);
+        (self.families.into_iter()).map(move |(id, touches)| {
+            let spill = spill.clone();
+            (id, Touches { spill, ..touches })
+        })
     }
 }

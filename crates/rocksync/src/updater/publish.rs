@@ -9,7 +9,7 @@ use super::family::{Coverage, Family};
 use super::keeper::Keeper;
 use crate::Layout;
 use crate::error::Trouble;
-use crate::ledger::{FamilyRecord, LedgerSnapshot};
+use crate::ledger::FamilyRecord;
 use crate::shared::Mode;
 use crate::view::held::Hold;
 use crate::view::{Pins, View, ViewedFamily};
@@ -36,6 +36,7 @@ impl Keeper {
             .collect();
         asked.sort_by_key(|family| &family.record.name);
         let (mut families, mut viewed, mut left_out) = (Vec::new(), Vec::new(), Vec::new());
+        let mut ledgers = Vec::new();
         for family in asked {
             let (name, record) = (&family.record.name, &family.record);
             match (family.coverage, family.readiness(), &family.sketch) {
@@ -63,9 +64,10 @@ impl Keeper {
                         record.horizon.map(Stamp),
                     );
                     families.push(view);
+                    ledgers.push(self.store.ledger(record.ledger));
                     viewed.push(ViewedFamily {
                         reference: family.reference.clone(),
-                        ledger: record.ledger,
+                        ledger: ledgers.len() - 1,
                         config: family.config.clone(),
                         order: family.traits.order,
                     });
@@ -75,13 +77,14 @@ impl Keeper {
         }
         at.snapshot.rows().settle()?;
         let pins = Pins {
-            ledger: LedgerSnapshot::take(Arc::clone(&self.ledger)),
+            ledgers,
             snapshot: Arc::clone(&at.snapshot),
         };
         Ok(View {
             shared: Arc::clone(&self.shared),
             pins: self.shared.lease(pins),
             cut: at.cut,
+            commits: self.checkpoint.commits,
             taken_at: at.taken_at,
             hasher: self.hasher.clone(),
             repair_token: request.for_repair.then(|| Arc::clone(&self.repair_views)),
@@ -155,6 +158,13 @@ impl Keeper {
         );
         warnings.extend(shared.rescans.warnings());
         warnings.extend(self.unknown_options.clone());
+        if self.store.is_a_copy() {
+            warnings.push(
+                "the state is of an earlier format and is left as it is, so a copy of it is kept beside it; once no \
+                 service on the earlier release uses it, give --migrate-state (Config::migrate_state) once"
+                    .to_owned(),
+            );
+        }
         if let Some(name) =
             (self.options.family_upset_by_snapshots()).filter(|_| shared.mode.is_embedded())
         {
@@ -163,12 +173,22 @@ impl Keeper {
                  again and again; set bottommost_file_compaction_delay"
             ));
         }
-        let needs_logs =
-            matches!(shared.mode, Mode::Follow | Mode::Secondary(_)) || shared.had_log_gap();
-        if needs_logs && !self.options.keeps_logs() {
+        if let Some(failure) = shared
+            .kept_logs
+            .link_failure()
+            .filter(|_| !self.options.keeps_logs())
+        {
+            warnings.push(format!(
+                "the database's logs cannot be linked from the state directory ({failure}), so a crash will cost a \
+                 rescan; keep both on one file system, or set wal_ttl_seconds or wal_size_limit_mb"
+            ));
+        }
+        let keeps_none = shared.config.kept_log_bytes == 0
+            && matches!(shared.mode, Mode::Follow | Mode::Secondary(_));
+        if (keeps_none || shared.had_log_gap()) && !self.options.keeps_logs() {
             warnings.push(
                 "the database deletes its logs at each flush, so a write that the hook does not see can cost a rescan; \
-                 set wal_ttl_seconds or wal_size_limit_mb in its program"
+                 raise kept_log_bytes, or set wal_ttl_seconds or wal_size_limit_mb in its program"
                     .to_owned(),
             );
         }

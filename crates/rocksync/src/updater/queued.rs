@@ -8,13 +8,13 @@ use rocksync_protocol::Stamp;
 
 use super::family::Coverage;
 use super::keeper::Keeper;
-use super::pending::Touch;
+use super::stamping::Stamping;
+use super::touch::Touch;
 use crate::error::Trouble;
-use crate::hook::Segment;
+use crate::hook::queued_writes;
 use crate::rescans::Cause;
 use crate::rocks::batch::{Effect, Record, Records};
 use crate::rocks::database::Snapshot;
-use crate::stamps::Stamping;
 
 /// A deleted range of up to this many rows never costs a rebuild.
 const MIN_RANGE_ALLOWANCE: u64 = 250_000;
@@ -39,24 +39,22 @@ impl DeletedRange<'_> {
 impl Keeper {
     pub(super) fn fold_queued(
         &mut self,
-        segment: &Segment,
+        frames: &[u8],
         snapshot: &Snapshot,
     ) -> Result<(), Trouble> {
-        let (now, first_turn) = (self.shared.clock.tick(), self.pending.turns);
+        let (now, first_turn) = (self.shared.hook.clock.tick(), self.pending.turns);
         let (mut ranges, mut uncovered, mut is_readable) = (Vec::new(), BTreeSet::new(), true);
         let mut with_columns = BTreeSet::new();
-        let mut inside_until = 0;
         // Nothing is committed in this loop, since a race can be told only while both writes are pending.
-        for (turn, write) in (0..).zip(&segment.writes) {
+        for (turn, write) in (0..).zip(queued_writes(frames)) {
             let mut touch = Touch::unread(
-                Stamping::of(write.note, now),
-                write.note.is_none_or(|origin| !origin.by_repair),
+                Stamping::of(write.origin, now),
+                write.origin.is_none_or(|origin| !origin.by_repair),
             );
-            if inside_until > turn || write.entered_before_leaving > turn + 1 {
-                touch.race = Some((first_turn + turn, first_turn + write.entered_before_leaving));
-            }
-            inside_until = inside_until.max(write.entered_before_leaving);
-            for record in Records::new(&segment.records[write.span.clone()]) {
+            touch.race =
+                (write.began_at).map(|began_at| (first_turn + turn, first_turn + began_at));
+            self.pending.turns += 1;
+            for record in Records::new(write.records) {
                 is_readable &= record.is_ok();
                 let Ok(record) = record else { break };
                 let Some(family) = self
@@ -82,7 +80,7 @@ impl Keeper {
                         continue;
                     }
                     // A write that failed may still have been applied.
-                    _ if write.note.is_none() => touch,
+                    _ if write.origin.is_none() => touch,
                     Effect::Put(value) => {
                         touch.seen(&family.config, &self.hasher, record.key, Some(value))
                     }
@@ -94,7 +92,6 @@ impl Keeper {
                 self.pending.touch(&self.hasher, family, record.key, touch);
             }
         }
-        self.pending.turns += segment.writes.len() as u32;
 
         uncovered
             .into_iter()
@@ -108,16 +105,16 @@ impl Keeper {
             self.touch_range(range.record, range.until, range.stamping, snapshot)?;
         }
         if !ranges.is_empty() {
-            self.touch_overtaken(segment, &ranges, now);
+            self.touch_overtaken(frames, &ranges, now);
         }
         Ok(())
     }
 
     /// Has the rows read back whose values in hand a range delete may have overtaken.
-    fn touch_overtaken(&mut self, segment: &Segment, ranges: &[DeletedRange<'_>], now: Stamp) {
+    fn touch_overtaken(&mut self, frames: &[u8], ranges: &[DeletedRange<'_>], now: Stamp) {
         let ranged: BTreeSet<u32> = ranges.iter().map(|range| range.record.family).collect();
-        for (turn, write) in (0..).zip(&segment.writes) {
-            let records = Records::new(&segment.records[write.span.clone()]).flatten();
+        for (turn, write) in (0..).zip(queued_writes(frames)) {
+            let records = Records::new(write.records).flatten();
             for record in records.filter(|record| {
                 ranged.contains(&record.family) && !matches!(record.effect, Effect::DeleteUntil(_))
             }) {
@@ -132,7 +129,7 @@ impl Keeper {
                     .take_while(|range| is_stamped && range.turn > turn);
                 let stamping = later
                     .find(|range| range.holds(record))
-                    .map_or(Stamping::of(write.note, now), |range| range.stamping);
+                    .map_or(Stamping::of(write.origin, now), |range| range.stamping);
                 self.touch(record.family, record.key, Touch::unread(stamping, false));
             }
         }
@@ -160,7 +157,6 @@ impl Keeper {
                 high.max(&span.1).to_vec(),
                 snapshot.rows().sequence(),
             );
-            self.remembers = true;
         }
 
         // Past an eighth of the rows, a scan of what is left is quicker. Tombstones need the keys, though.
@@ -173,7 +169,7 @@ impl Keeper {
         let mut next = Some(record.key.to_vec());
         while let Some(from) = next.take() {
             before.rows().keys(&family, &from, until, &mut |key| {
-                if self.pending.is_full() || allowance == 0 {
+                if self.pending.is_heavy() || allowance == 0 {
                     next = Some(key.to_vec());
                     return Break(());
                 }

@@ -1,33 +1,44 @@
 //! The one step that keeps the state true: make the ledger agree with the database for these keys.
+//!
+//! Groups of keys with other hashes are independent, so several are worked out at once. Their
+//! results are then taken in one after another.
 
 use rocksync_protocol::{RowHasher, Stamp, Version};
-use rocksync_sketch::HashedRow;
+use rocksync_sketch::{HashedRow, KeyHash};
 
 use super::family::{Family, Resketch};
-use super::pending::{Row, Touch, Touched, Touches};
-use crate::cursor::{Cursor, push_slice};
+use super::pending::{Group, Touched, Touches};
+use super::touch::{Row, Touch};
 use crate::error::Trouble;
-use crate::ledger::keys::Space;
-use crate::ledger::{Commit, Known, LedgerReader};
+use crate::ledger::{Commit, Entries, Held, Known, Ledger, RunWriter, Wanted};
 use crate::rocks::database::Reader;
 use crate::stamps::time;
-
-/// How many entries are looked up in one call.
-pub(super) const LOOKUP_BATCH: usize = 1024;
-/// A lookup costs as much as stepping over about this many entries.
-const STEPS_IN_A_LOOKUP: u64 = 16;
+use crate::system;
 
 /// What [`Family::reconcile`] works with.
-pub(super) struct Reconciling<'a, 'c> {
+pub(super) struct Reconciling<'a> {
     pub(super) rows: &'a dyn Reader,
     pub(super) hasher: &'a RowHasher,
-    pub(super) ledger: &'a LedgerReader<'a>,
-    pub(super) commit: &'a mut Commit<'c>,
+    pub(super) ledger: Ledger,
     pub(super) now: Stamp,
-    /// Whether writers' keys are remembered, because a repair's view is open.
-    pub(super) remembers: bool,
-    /// Told of each batch of keys that is done.
-    pub(super) progress: &'a mut dyn FnMut(usize),
+    /// The commit's number, if writers' keys are marked with it because a repair's view is open.
+    pub(super) mark: Option<u64>,
+    /// Whether the keys come from a scan, and not from writes.
+    pub(super) is_a_scan: bool,
+    pub(super) threads: usize,
+}
+
+/// What a group of keys changes.
+#[derive(Default)]
+struct Changes {
+    entries: Entries,
+    added: Vec<HashedRow>,
+    removed: Vec<HashedRow>,
+    rows: u64,
+    horizon: Option<u64>,
+    audited: Vec<(KeyHash, u128)>,
+    /// The key hashes that writers have put into a ledger that a scan is filling.
+    written: Vec<KeyHash>,
 }
 
 impl Family {
@@ -35,73 +46,70 @@ impl Family {
     pub(super) fn reconcile(
         &mut self,
         touches: Touches,
-        with: &mut Reconciling<'_, '_>,
+        with: &Reconciling<'_>,
+        run: &mut RunWriter,
+        commit: &mut Commit,
     ) -> Result<u64, Trouble> {
-        let (entries, recent) = (
-            Space::entries(self.record.ledger),
-            Space::recent(self.record.ledger),
-        );
-        let is_dense =
-            touches.len >= LOOKUP_BATCH && touches.len as u64 * STEPS_IN_A_LOOKUP >= self.rows();
-        let mut walk = (is_dense && !self.only_scanned).then(|| with.ledger.walk(entries));
-        let (mut added, mut removed, mut remembered, mut changed) =
-            (Vec::new(), Vec::new(), Vec::new(), 0);
-        let mut key_bytes = Vec::new();
-        for part in touches.parts {
-            for batch in part.coalesced().chunks_mut(LOOKUP_BATCH) {
-                self.read_unread(batch, with)?;
-                let keys = stored_keys(entries, batch, &mut key_bytes);
-                let olds = match &mut walk {
-                    _ if self.only_scanned => vec![Known::default(); keys.len()],
-                    Some(walk) => walk.known(&keys)?,
-                    None => with.ledger.known(&keys, true)?,
-                };
-                for ((touched, key), old) in batch.iter().zip(keys).zip(olds) {
-                    let new = self.successor(old, &touched.touch, with.now);
-                    if new != old {
-                        with.commit.set_entry(key, new)?;
-                    }
-                    if new.fingerprint != old.fingerprint {
-                        let row = |fingerprint| HashedRow {
-                            hash: touched.hash,
-                            fingerprint,
-                        };
-                        added.extend(new.fingerprint.map(row));
-                        removed.extend(old.fingerprint.map(row));
-                        changed += 1;
-                    }
-                    if with.remembers && touched.touch.by_writer {
-                        push_slice(&mut remembered, &recent.key(touched.hash, touched.key));
-                    }
+        let (mut added, mut removed) = (Vec::new(), Vec::new());
+        let mut changed = 0;
+        let mut groups = touches.into_groups().peekable();
+        while groups.peek().is_some() {
+            let wave = groups.by_ref().take(with.threads);
+            for changes in system::in_parallel(wave, |group| self.work_out(group, with)) {
+                let mut changes = changes?;
+                run.extend(&changes.entries)?;
+                changed += changes.rows;
+                self.take_in(&changes)?;
+                let logged = added.len() + removed.len();
+                self.sketch_replaced |= !(self.sketch_log)
+                    .has_room(logged + changes.added.len() + changes.removed.len());
+                if !self.sketch_replaced {
+                    added.append(&mut changes.added);
+                    removed.append(&mut changes.removed);
                 }
-                (with.progress)(batch.len());
-            }
-            if !self.sketch_log.has_room(added.len() + removed.len()) {
-                self.sketch_replaced = true;
-            }
-            if self.sketch_replaced {
-                self.update_sketches(&added, &removed)?;
-                added.clear();
-                removed.clear();
             }
         }
-        self.update_sketches(&added, &removed)?;
         if changed > 0 && !self.sketch_replaced && self.sketch.is_some() {
-            self.sketch_log
-                .append(with.commit, self.reference.id, &added, &removed);
-        }
-
-        let mut remembered = Cursor(&remembered);
-        while let Some(key) = remembered.slice() {
-            with.commit.set_written_at(key, with.rows.sequence())?;
+            (self.sketch_log).append(commit, self.reference.id, &added, &removed);
         }
         Ok(changed)
+    }
+
+    fn work_out(&self, group: Group, with: &Reconciling<'_>) -> Result<Changes, Trouble> {
+        let mut changes = Changes::default();
+        group.in_batches(|batch| {
+            self.read_unread(batch, with)?;
+            let mut olds = self.look_up(batch, with)?.into_iter();
+            for touched in batch {
+                let old = match self.may_be_held(touched.hash, with) {
+                    true => olds.next().unwrap_or_default(),
+                    false => Held::default(),
+                };
+                self.change(touched, old, with, &mut changes);
+            }
+            Ok(())
+        })?;
+        Ok(changes)
+    }
+
+    /// The scan that fills a ledger meets each row once, so only a writer can have put its key there.
+    #[inline]
+    fn may_be_held(&self, hash: KeyHash, with: &Reconciling<'_>) -> bool {
+        !with.is_a_scan || (self.filling.as_ref()).is_none_or(|written| written.may_hold(hash))
+    }
+
+    fn look_up(&self, batch: &[Touched<'_>], with: &Reconciling<'_>) -> Result<Vec<Held>, Trouble> {
+        let wanted: Vec<_> = (batch.iter())
+            .filter(|touched| self.may_be_held(touched.hash, with))
+            .map(|&Touched { hash, key, .. }| Wanted { hash, key })
+            .collect();
+        with.ledger.find(&wanted)
     }
 
     fn read_unread(
         &self,
         batch: &mut [Touched<'_>],
-        with: &Reconciling<'_, '_>,
+        with: &Reconciling<'_>,
     ) -> Result<(), Trouble> {
         let mut unread: Vec<_> = batch
             .iter_mut()
@@ -119,62 +127,82 @@ impl Family {
     }
 
     #[inline]
-    fn successor(&mut self, old: Known, touch: &Touch, now: Stamp) -> Known {
-        let fingerprint = if let Row::Present(fingerprint) = touch.row {
-            Some(fingerprint)
-        } else {
-            None
+    fn change(&self, touched: &Touched<'_>, old: Held, with: &Reconciling<'_>, out: &mut Changes) {
+        let Touched { hash, key, touch } = touched;
+        let mut known = self.successor(old.known, touch);
+        if self.has_expired(known, with.now) {
+            out.horizon = out.horizon.max(Some(time(known.version).0));
+            known = Known::default();
+        }
+        let written_in = match with.mark {
+            Some(mark) if touch.by_writer => mark,
+            Some(_) => old.written_in,
+            None => 0,
         };
-        if !self.record.stamped {
-            return Known {
-                fingerprint,
-                version: Version::Unstamped,
-            };
+        if known == old.known && written_in <= old.written_in {
+            return;
         }
-        let version = touch.stamping.version(old, fingerprint);
-        let is_tombstone = fingerprint.is_none() && version != Version::Unstamped;
-        if is_tombstone
-            && time(version)
-                .0
-                .saturating_add(self.record.tombstone_grace_micros)
-                < now.0
+        out.entries.push(*hash, key, &Held { known, written_in });
+        if self.filling.is_some() && !with.is_a_scan {
+            out.written.push(*hash);
+        }
+        if let Some(audit) = &self.audit
+            && audit.counts(*hash, key, with.is_a_scan)
         {
-            self.record.horizon = self.record.horizon.max(Some(time(version).0));
-            return Known::default();
+            let change = audit.term(known).wrapping_sub(audit.term(old.known));
+            out.audited.push((*hash, change));
         }
+        if known.fingerprint != old.known.fingerprint {
+            let row = |fingerprint| HashedRow {
+                hash: *hash,
+                fingerprint,
+            };
+            out.added.extend(known.fingerprint.map(row));
+            out.removed.extend(old.known.fingerprint.map(row));
+            out.rows += 1;
+        }
+    }
+
+    #[inline]
+    fn successor(&self, old: Known, touch: &Touch) -> Known {
+        let fingerprint = touch.fingerprint();
+        let version = match self.record.stamped {
+            true => touch.stamping.version(old, fingerprint),
+            false => Version::Unstamped,
+        };
         Known {
             fingerprint,
             version,
         }
     }
 
-    fn update_sketches(
-        &mut self,
-        added: &[HashedRow],
-        removed: &[HashedRow],
-    ) -> Result<(), Trouble> {
-        if added.is_empty() && removed.is_empty() {
-            return Ok(());
+    /// Whether it is a tombstone that need not be kept any longer.
+    #[inline]
+    pub(super) fn has_expired(&self, known: Known, now: Stamp) -> bool {
+        let grace = self.record.tombstone_grace_micros;
+        known.fingerprint.is_none()
+            && known.version != Version::Unstamped
+            && time(known.version).0.saturating_add(grace) < now.0
+    }
+
+    fn take_in(&mut self, changes: &Changes) -> Result<(), Trouble> {
+        self.record.horizon = self.record.horizon.max(changes.horizon);
+        if let Some(written) = &mut self.filling {
+            changes
+                .written
+                .iter()
+                .for_each(|hash| written.insert(*hash));
         }
+        if let Some(audit) = &mut self.audit {
+            (changes.audited.iter()).for_each(|(hash, term)| audit.add_held(*hash, *term));
+        }
+        let Changes { added, removed, .. } = changes;
         if let Some(Resketch { sketch, below }) = &mut self.resketch {
             let passed =
                 |rows: &[HashedRow]| rows.partition_point(|row| u64::from(row.hash.0) < *below);
             sketch.apply(&added[..passed(added)], &removed[..passed(removed)])?;
         }
-        Ok(self
-            .sketch
-            .as_mut()
-            .map_or(Ok(()), |sketch| sketch.apply(added, removed))?)
+        let sketch = self.sketch.as_mut();
+        Ok(sketch.map_or(Ok(()), |sketch| sketch.apply(added, removed))?)
     }
-}
-
-fn stored_keys<'b>(space: Space, batch: &[Touched<'_>], bytes: &'b mut Vec<u8>) -> Vec<&'b [u8]> {
-    bytes.clear();
-    let push = |touched: &Touched<'_>| {
-        let start = bytes.len();
-        space.push_key(bytes, touched.hash, touched.key);
-        start..bytes.len()
-    };
-    let spans: Vec<_> = batch.iter().map(push).collect();
-    spans.into_iter().map(|span| &bytes[span]).collect()
 }

@@ -13,6 +13,7 @@ use crate::Layout;
 use crate::error::Trouble;
 use crate::ledger::Pass;
 use crate::rescans::Cause;
+use crate::rocks::options::Way;
 use crate::view::View;
 
 pub(crate) type Reply<T> = Sender<Result<T, Error>>;
@@ -122,6 +123,9 @@ impl Keeper {
                 {
                     return Ok(false);
                 }
+                if self.shared.way == Way::Hook {
+                    self.rhythm.note_view(Instant::now());
+                }
                 drop(reply.send(view));
             }
             Request::Repair { job, reply } => drop(reply.send(self.repair(job)?)),
@@ -173,6 +177,7 @@ impl Keeper {
                 (family.urgent, family.mended, family.unreadable) = (true, 0, None);
                 if !family.is_rebuilding() {
                     family.record.pass = Some(Pass::scrub());
+                    family.audit = None;
                 }
                 family.start_resketch(&self.shared.config.registry)?;
             }

@@ -7,6 +7,7 @@ use rocksync_protocol::Stamp;
 use super::family::{Coverage, Family};
 use super::keeper::Keeper;
 use crate::error::Trouble;
+use crate::system;
 
 /// Views and folds wait for the slice that is running, so slices are short.
 const REBUILD_SLICE_BYTES: u64 = 32 << 20;
@@ -29,6 +30,7 @@ enum Work {
 pub(super) struct Job {
     work: Work,
     family: u32,
+    is_wanted: bool,
     pub(super) starts: Instant,
 }
 
@@ -68,7 +70,7 @@ impl Schedule {
                 family.reference.id,
             ))
         });
-        let (work, _, _, family) = jobs.min()?;
+        let (work, is_unwanted, _, family) = jobs.min()?;
         let starts = match work {
             Work::Fix | Work::Resketch => Instant::now(),
             Work::Rebuild => self.paid_until,
@@ -77,6 +79,7 @@ impl Schedule {
         Some(Job {
             work,
             family,
+            is_wanted: !is_unwanted,
             starts,
         })
     }
@@ -89,7 +92,13 @@ impl Schedule {
             Work::Rebuild => REBUILD_SLICE_BYTES,
             Work::Scrub => SCRUB_SLICE_BYTES,
         };
-        let bytes = keeper.run_slice(job.family, budget.min(rate / 8))?;
+        let yields = keeper.shared.mode.is_embedded() && !job.is_wanted;
+        let mut run = || keeper.run_slice(job.family, budget.min(rate / 8));
+        let bytes = if yields {
+            system::in_background(run)
+        } else {
+            run()
+        }?;
         self.paid_until = started + Duration::from_secs_f64(bytes as f64 / rate as f64);
         self.scrub_rests_until = Instant::now() + started.elapsed() * SCRUB_REST;
         Ok(())

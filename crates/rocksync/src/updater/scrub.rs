@@ -1,5 +1,5 @@
 //! Scans as a source of keys. Rebuilds and scrubs go a slice at a time between folds, each at the
-//! latest cut, so writes go on beside them and a restart resumes them.
+//! latest cut, so writes go on beside them.
 
 use std::ops::ControlFlow::{Break, Continue};
 use std::sync::Arc;
@@ -9,53 +9,17 @@ use std::time::Instant;
 use rocksync_protocol::{RowHasher, Stamp, Version};
 use rocksync_sketch::{HashedRow, KeyHash};
 
+use super::audit::{Audit, Stage};
 use super::family::{Family, Resketch};
 use super::keeper::Keeper;
-use super::pending::{Pending, Touch};
+use super::slice::{LAST_HASH, Read, SUMMED_ENTRIES, Slice};
+use super::stamping::Stamping;
 use crate::error::Trouble;
-use crate::ledger::{Known, Pass, Step};
+use crate::ledger::{Pass, Step};
 use crate::rescans::Cause;
-use crate::rocks::database::Snapshot;
-use crate::stamps::Stamping;
 
-const LAST_HASH: KeyHash = KeyHash(u32::MAX);
-/// What reading one row is taken to cost beyond its bytes.
-const ROW_OVERHEAD: u64 = 16;
-/// How many ledger entries a sweep takes at a time.
-const SWEEP_BATCH: usize = 256;
-const RESKETCH_BATCH: usize = 1 << 18;
-
-/// The keys that a slice has found, and what it has read for them.
-struct Slice {
-    found: Pending,
-    stamping: Stamping,
-    budget: u64,
-    bytes: u64,
-}
-
-impl Slice {
-    fn is_full(&self) -> bool {
-        self.bytes >= self.budget || self.found.is_full()
-    }
-
-    #[inline]
-    fn add(
-        &mut self,
-        family: &Family,
-        hasher: &RowHasher,
-        key: &[u8],
-        value: Option<&[u8]>,
-        stamping: Stamping,
-    ) {
-        self.bytes += ROW_OVERHEAD + (key.len() + value.map_or(0, <[u8]>::len)) as u64;
-        self.found.touch(
-            hasher,
-            family,
-            key,
-            Touch::unread(stamping, false).seen(&family.config, hasher, key, value),
-        );
-    }
-}
+/// Below this many rows, mending a ledger is as quick as filling a new one.
+const REFILLED_ROWS: u64 = 4096;
 
 impl Keeper {
     /// Reads about `budget` bytes more of a family's pass, and gives how many it read.
@@ -92,83 +56,81 @@ impl Keeper {
     }
 
     fn read_slice(&mut self, id: u32, budget: u64) -> Result<u64, Trouble> {
-        let (Some(at), Some(family)) = (&self.at, self.families.get(&id)) else {
+        let (Some(at), Some(family)) = (&self.at, self.families.get_mut(&id)) else {
             return Ok(0);
         };
         let snapshot = Arc::clone(&at.snapshot);
-        let pass = family.record.pass.clone().unwrap_or_else(Pass::scrub);
-        let _span = tracing::info_span!(
-            "scrub",
-            family = family.record.name,
-            rebuild = pass.rebuild.is_some()
-        )
-        .entered();
-        let stamping = if pass.first {
-            Stamping::IfChanged(Version::Unstamped)
-        } else {
-            Stamping::unknown(self.shared.clock.tick())
-        };
+        let pass = family.record.pass.get_or_insert_with(Pass::scrub).clone();
+        let is_scrub = pass.rebuild.is_none();
+        let _span = tracing::info_span!("scrub", family = family.record.name, rebuild = !is_scrub)
+            .entered();
+        let now = self.shared.hook.clock.tick();
+        let ledger = self.store.ledger(family.record.ledger);
+        // After an error it is not put back, since its sums hold part of a slice.
+        let mut audit = family.audit.take();
         let mut slice = Slice {
-            found: Pending::default(),
-            stamping,
+            family,
+            hasher: &self.hasher,
+            rows: snapshot.rows(),
+            stamping: match pass.first {
+                true => Stamping::IfChanged(Version::Unstamped),
+                false => Stamping::unknown(now),
+            },
             budget: budget.max(1),
-            bytes: 0,
+            read: Read::default(),
         };
 
-        let mut retired = None;
-        let next = match &pass.step {
-            Step::Carry {
+        let mut next = Some(pass.step.clone());
+        let mut ends_stage = false;
+        match &pass.step {
+            &Step::Carry {
                 ledger,
                 hash_key,
-                from,
+                ref from,
             } => {
-                let from = self.sweep(
-                    family,
-                    (*ledger, Some(&RowHasher::new(hash_key))),
+                let (old, hasher) = (self.store.ledger(ledger), RowHasher::new(&hash_key));
+                let from = slice.sweep(&old, Some(&hasher), from, |from| Some(from..=u32::MAX))?;
+                (self.checkpoint.retired).extend(from.is_none().then_some(ledger));
+                next = Some(from.map_or(Step::Scan { from: None }, |from| Step::Carry {
+                    ledger,
+                    hash_key,
                     from,
-                    &snapshot,
-                    &mut slice,
-                )?;
-                retired = from.is_none().then_some(*ledger);
-                Some(from.map_or(Step::Scan { from: None }, |from| Step::Carry {
-                    ledger: *ledger,
-                    hash_key: *hash_key,
-                    from,
-                }))
+                }));
             }
-            Step::Scan { from } => {
-                match self.scan(family, from.as_deref(), &snapshot, &mut slice)? {
-                    None => pass.sweeps.then(|| Step::Sweep {
-                        from: Default::default(),
-                    }),
-                    from => Some(Step::Scan { from }),
-                }
+            Step::Scan { from } if !pass.sweeps => {
+                let from = slice.touch_rows(from.as_deref(), |_| true)?;
+                next = from.is_some().then_some(Step::Scan { from });
             }
-            Step::Sweep { from } => self
-                .sweep(
-                    family,
-                    (family.record.ledger, None),
-                    from,
-                    &snapshot,
-                    &mut slice,
-                )?
-                .map(|from| Step::Sweep { from }),
-        };
-        self.checkpoint.retired.extend(retired);
-        self.shared
-            .rows_scanned
-            .fetch_add(slice.found.len as u64, Relaxed);
-        self.shared.gauges.scanned(slice.found.len as u64);
-
-        let (is_scrub, is_done) = (pass.rebuild.is_none(), next.is_none());
-        if let Some(family) = self.families.get_mut(&id) {
-            family.move_on(pass, next);
+            _ => {
+                let audit = audit.get_or_insert_with(|| slice.family.new_audit());
+                let stage = match audit.stage.clone() {
+                    Stage::Ledger(from) => {
+                        (slice.sum_entries(&ledger, from, now, audit)?).map(Stage::Ledger)
+                    }
+                    Stage::Rows(from) => {
+                        (slice.sum_rows(from.as_deref(), audit)?).map(|key| Stage::Rows(Some(key)))
+                    }
+                    Stage::SuspectEntries(from) => slice
+                        .sweep(&ledger, None, &from, |from| audit.next_suspects(from))?
+                        .map(Stage::SuspectEntries),
+                    Stage::SuspectRows(from) => slice
+                        .touch_rows(from.as_deref(), |hash| audit.suspects(hash))?
+                        .map(|key| Stage::SuspectRows(Some(key))),
+                };
+                ends_stage = audit.reach(stage);
+            }
         }
-        self.pending = slice.found;
+        let read = slice.read;
+        self.shared.rows_scanned.fetch_add(read.rows, Relaxed);
+        self.shared.gauges.scanned(read.rows);
+
+        family.audit = audit;
+        family.move_on(pass, next);
+        self.pending = read.found;
         self.pending.is_a_scan = true;
         let changed = self.commit()?;
         if let Some(family) = self.families.get_mut(&id) {
-            family.only_scanned &= !is_done;
+            family.filling.take_if(|_| family.record.pass.is_none());
             if is_scrub && changed > 0 {
                 family.mended += changed;
                 self.shared.gauges.mended(&family.record.name, changed);
@@ -178,80 +140,34 @@ impl Keeper {
                 );
             }
         }
-        Ok(slice.bytes)
-    }
-
-    /// Touches rows from `from` on, and gives the key at which to go on.
-    fn scan(
-        &self,
-        family: &Family,
-        from: Option<&[u8]>,
-        snapshot: &Snapshot,
-        slice: &mut Slice,
-    ) -> Result<Option<Vec<u8>>, Trouble> {
-        let mut next = None;
-        snapshot
-            .rows()
-            .scan(&family.reference, from, &mut |key, value| {
-                if slice.is_full() {
-                    next = Some(key.to_vec());
-                    return Break(());
-                }
-                slice.add(family, &self.hasher, key, Some(value), slice.stamping);
-                Continue(())
-            })?;
-        Ok(next)
-    }
-
-    /// Touches the keys of a ledger from `from` on, and gives the entry at which to go on.
-    /// A ledger with a hasher of its own is an old one, whose versions are carried over.
-    fn sweep(
-        &self,
-        family: &Family,
-        (ledger, old_hasher): (u32, Option<&RowHasher>),
-        from: &(u32, Vec<u8>),
-        snapshot: &Snapshot,
-        slice: &mut Slice,
-    ) -> Result<Option<(u32, Vec<u8>)>, Trouble> {
-        let mut next = Some(from.clone());
-        while let Some((hash, key)) = next.take_if(|_| !slice.is_full()) {
-            let mut entries = Vec::new();
-            self.ledger
-                .latest()
-                .scan(ledger, (KeyHash(hash), &key), LAST_HASH, &mut |entry| {
-                    if entries.len() == SWEEP_BATCH {
-                        next = Some((entry.hash.0, entry.key.to_vec()));
-                        return Break(());
-                    }
-                    entries.push((
-                        entry.key.to_vec(),
-                        Known {
-                            fingerprint: entry.fingerprint,
-                            version: entry.version,
-                        },
-                    ));
-                    Continue(())
-                })?;
-            let keys: Vec<&[u8]> = entries.iter().map(|(key, _)| &key[..]).collect();
-            snapshot
-                .rows()
-                .read(&family.reference, &keys, &mut |position, value| {
-                    let (key, old) = &entries[position];
-                    let stamping = match (old_hasher, slice.stamping) {
-                        (Some(hasher), _)
-                            if value.and_then(|value| {
-                                family.config.fingerprint(hasher, key, value)
-                            }) == old.fingerprint =>
-                        {
-                            Stamping::Carried(old.version)
-                        }
-                        (Some(_), Stamping::IfChanged(lost)) => Stamping::Carried(lost),
-                        (_, stamping) => stamping,
-                    };
-                    slice.add(family, &self.hasher, key, value, stamping);
-                })?;
+        if ends_stage {
+            self.end_stage(id)?;
         }
-        Ok(next)
+        Ok(read.bytes)
+    }
+
+    /// Once its last mends are committed, an audit's sums say what is left to do.
+    fn end_stage(&mut self, id: u32) -> Result<(), Trouble> {
+        let Some(family) = self.families.get_mut(&id) else {
+            return Ok(());
+        };
+        let may_refill = family.is_rebuilding() && family.rows() >= REFILLED_ROWS;
+        let (Some(audit), Some(pass)) = (&mut family.audit, family.record.pass.clone()) else {
+            return Ok(());
+        };
+        let is_hopeless = matches!(audit.stage, Stage::Rows(_)) && audit.suspects_many();
+        if is_hopeless && may_refill && !family.record.stamped {
+            self.checkpoint.retired.push(family.record.ledger);
+            family.start_ledger(&mut self.checkpoint, &self.shared.config.registry)?;
+            family.record.pass = Some(Pass {
+                sweeps: false,
+                step: Step::Scan { from: None },
+                ..pass
+            });
+        } else if !audit.move_on() {
+            family.move_on(pass, None);
+        }
+        self.commit().map(drop)
     }
 
     /// Sums some more of a family's ledger into its next sketch, and puts that in use once it is whole.
@@ -263,13 +179,12 @@ impl Keeper {
             return Ok(());
         };
         let (mut rows, mut next) = (Vec::<HashedRow>::new(), None);
-        self.ledger.latest().scan(
-            family.record.ledger,
+        self.store.ledger(family.record.ledger).scan(
             (KeyHash(below as u32), &[]),
             LAST_HASH,
             &mut |entry| {
                 // Folds tell by the key hash alone whether an entry has been summed, so a slice ends between hashes.
-                if rows.len() >= RESKETCH_BATCH
+                if rows.len() >= SUMMED_ENTRIES
                     && rows.last().is_some_and(|last| last.hash != entry.hash)
                 {
                     next = Some(entry.hash);
@@ -300,12 +215,17 @@ impl Keeper {
 }
 
 impl Family {
+    fn new_audit(&self) -> Audit {
+        Audit::new(self.rows(), self.traits.order, self.config.reads_stamps())
+    }
+
     fn move_on(&mut self, pass: Pass, next: Option<Step>) {
         let record = &mut self.record;
         if next.is_none() {
             record.scrubbed_at = Stamp::now().0;
             record.drifted &= !pass.clears_drift;
             self.urgent = false;
+            self.audit = None;
             tracing::info!("done");
         }
         record.pass = next.map(|step| Pass { step, ..pass });

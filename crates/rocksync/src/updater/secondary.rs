@@ -94,7 +94,7 @@ impl Keeper {
                 };
                 if stretch.after >= self.following.stale_until
                     && stretch.read(
-                        |after, visit| snapshot.database().read_log(after, visit),
+                        |after, visit| self.logs(snapshot.database()).read_after(after, visit),
                         |_, _, _| Ok(true),
                     )?
                 {

@@ -15,8 +15,7 @@ use rocksync_sketch::{HashedRow, KeyHash};
 use crate::FamilyConfig;
 use crate::error::Trouble;
 use crate::lease::Lease;
-use crate::ledger::LedgerSnapshot;
-use crate::ledger::keys::Space;
+use crate::ledger::{Ledger, Wanted};
 use crate::rocks::database::{FamilyRef, Snapshot};
 use crate::rocks::options::Order;
 use crate::shared::Shared;
@@ -27,14 +26,15 @@ const ROWS_PER_READ: u64 = 16_384;
 
 /// The ledger and the database, at the same cut.
 pub(crate) struct Pins {
-    pub(crate) ledger: LedgerSnapshot,
+    pub(crate) ledgers: Vec<Ledger>,
     pub(crate) snapshot: Arc<Snapshot>,
 }
 
 #[derive(Clone)]
 pub(crate) struct ViewedFamily {
     pub(crate) reference: FamilyRef,
-    pub(crate) ledger: u32,
+    /// Its place in [`Pins::ledgers`].
+    pub(crate) ledger: usize,
     pub(crate) config: FamilyConfig,
     pub(crate) order: Order,
 }
@@ -44,6 +44,7 @@ pub(crate) struct View {
     pub(crate) shared: Arc<Shared>,
     pub(crate) pins: Arc<Lease<Pins>>,
     pub(crate) cut: u64,
+    pub(crate) commits: u64,
     pub(crate) taken_at: Stamp,
     pub(crate) hasher: RowHasher,
     /// While it lives, the updater remembers which rows writers touch.
@@ -127,7 +128,7 @@ impl rocksync_protocol::View for View {
         visit: &mut dyn FnMut(Entry<'_>) -> ControlFlow<()>,
     ) -> Result<(), Error> {
         self.read(family, |pins, family| {
-            pins.ledger.reader().scan(family.ledger, from, last, visit)
+            pins.ledgers[family.ledger].scan(from, last, visit)
         })
     }
 
@@ -138,7 +139,7 @@ impl rocksync_protocol::View for View {
         visit: &mut dyn FnMut(Entry<'_>) -> ControlFlow<()>,
     ) -> Result<(), Error> {
         self.read(family, |pins, family| {
-            pins.ledger.reader().lookup(family.ledger, hashes, visit)
+            pins.ledgers[family.ledger].lookup(hashes, visit)
         })
     }
 
@@ -225,21 +226,18 @@ impl rocksync_protocol::View for View {
             .clone()
             .ok_or_else(|| Error::ReadOnly("the view was not taken for a repair".into()))?;
         let (job, name) = self.read(family, |pins, family| {
-            let space = Space::entries(family.ledger);
-            let keys: Vec<Vec<u8>> = repairs
-                .iter()
-                .map(|row| space.key(self.hasher.key_hash(&row.key), &row.key))
+            let wanted: Vec<_> = (repairs.iter())
+                .map(|row| Wanted::of(&self.hasher, &row.key))
                 .collect();
-            let expected = pins
-                .ledger
-                .reader()
-                .known(&keys.iter().map(Vec::as_slice).collect::<Vec<_>>(), false)?;
+            let held = pins.ledgers[family.ledger].find_unsorted(&wanted)?;
+            let expected = held.into_iter().map(|held| held.known).collect();
             let (cut, sequence) = (self.cut, pins.snapshot.rows().sequence());
             let job = RepairJob {
                 family: family.reference.id,
                 token,
                 cut,
                 sequence,
+                commits: self.commits,
                 repairs: repairs.to_vec(),
                 expected,
             };

@@ -20,6 +20,7 @@ impl<E> Transaction<'_, E> {
     pub fn commit(self) -> Result<(), Error> {
         let pending = self
             .shared
+            .hook
             .begin_batch(self.inner.get_writebatch().data(), true);
         pending.finish(self.inner.commit())
     }

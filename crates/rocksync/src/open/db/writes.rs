@@ -119,8 +119,11 @@ impl<E: Engine> Db<E> {
     }
 
     pub fn write_opt(&self, batch: E::Batch, options: &WriteOptions) -> Result<(), Error> {
-        let pending = self.shared().begin_batch(E::batch_bytes(&batch), false);
-        let replaced = (self.shared().single_deletes).replace_in(E::batch_bytes(&batch));
+        let pending = self
+            .shared()
+            .hook
+            .begin_batch(E::batch_bytes(&batch), false);
+        let replaced = (self.shared().hook.single_deletes).replace_in(E::batch_bytes(&batch));
         let batch = replaced.map_or(batch, |bytes| E::batch_of(&bytes));
         pending.finish(self.rocks.write_batch(batch, options))
     }
@@ -140,6 +143,7 @@ impl<E: Engine> Db<E> {
     ) -> Result<(), Error> {
         let pending = self
             .shared()
+            .hook
             .begin_record(record(family, key, Effect::Put(value)));
         pending.finish(self.rocks.put_row(family, key, value, options))
     }
@@ -153,6 +157,7 @@ impl<E: Engine> Db<E> {
     ) -> Result<(), Error> {
         let pending = self
             .shared()
+            .hook
             .begin_record(record(family, key, Effect::Opaque));
         pending.finish(self.rocks.merge_row(family, key, value, options))
     }
@@ -165,6 +170,7 @@ impl<E: Engine> Db<E> {
     ) -> Result<(), Error> {
         let pending = self
             .shared()
+            .hook
             .begin_record(record(family, key, Effect::Delete));
         pending.finish(self.rocks.delete_row(family, key, options))
     }
@@ -195,9 +201,11 @@ macro_rules! range_deletes {
                 options: &WriteOptions,
             ) -> Result<(), Error> {
                 let (from, to) = (from.as_ref(), to.as_ref());
-                let pending =
-                    self.shared()
-                        .begin_record(record(Some(cf), from, Effect::DeleteUntil(to)));
+                let pending = self.shared().hook.begin_record(record(
+                    Some(cf),
+                    from,
+                    Effect::DeleteUntil(to),
+                ));
                 pending.finish(self.rocks.delete_range_cf_opt(cf, from, to, options))
             }
         }

@@ -15,6 +15,7 @@ use rocksync_protocol::Outcome;
 pub(crate) use self::opened::{Copies, Opened};
 pub(crate) use self::row_write::{Erase, RowWrite};
 use crate::error::Trouble;
+use crate::rocks::files::Logs;
 
 /// A family that is dropped and made again keeps its name, but not its id.
 #[derive(Clone, Debug)]
@@ -52,8 +53,8 @@ pub(crate) trait Database: Send + Sync {
     fn sequence(&self) -> u64;
     fn has(&self, family: &FamilyRef) -> bool;
     fn reader(&self) -> Result<BoxedReader<'_>, Trouble>;
-    /// Shows `visit` the logged batches that start above `sequence`. It can skip some, or end early.
-    fn read_log(&self, sequence: u64, visit: BatchVisitor<'_>);
+    /// Its logs, with every logged write so far in their files.
+    fn logs(&self) -> Logs;
     /// How each of these rows must be erased, if its program may yet single-delete it.
     fn erasures(&self, family: &FamilyRef, keys: &[&[u8]]) -> Result<Vec<Erase>, Trouble>;
     fn write_rows(&self, family: &FamilyRef, rows: &[RowWrite<'_>]) -> Vec<Written>;

@@ -8,16 +8,17 @@ use rocksdb::{ErrorKind, ReadOptions, SnapshotWithThreadMode};
 use super::readers::{Files, Pinned, read_options};
 use super::snapshot_gate::SnapshotGate;
 use super::versions::{Versions, show_versions};
-use super::{BatchVisitor, BoxedReader, Database, Erase, FamilyRef, RowWrite, Written};
+use super::{BoxedReader, Database, Erase, FamilyRef, RowWrite, Written};
 use crate::Engine;
 use crate::error::Trouble;
 use crate::rocks::batch::{self, DEFAULT_FAMILY, UNNAMED_FAMILY};
-use crate::rocks::files::WalDir;
+use crate::rocks::files::{Logs, WalDir};
 use crate::rocks::options::Way;
 use crate::rocks::site::Site;
 
 pub(crate) struct Opened<E> {
     rocks: Arc<E>,
+    wal: WalDir,
     nature: Nature,
     /// A TTL database's iterators hide what tells a key from its trailer. It takes no wide columns.
     shows_kinds: bool,
@@ -35,7 +36,7 @@ enum Nature {
         last_sequence: AtomicU64,
     },
     /// Read-only and secondary instances take no snapshots, and need none: they move only when told to.
-    Still { wal: WalDir, copies: Option<Copies> },
+    Still { copies: Option<Copies> },
 }
 
 /// Our copies of a followed program's logs.
@@ -50,6 +51,7 @@ impl<E: Engine> Opened<E> {
     pub(crate) fn live(rocks: &Arc<E>, site: &Site) -> Arc<dyn Database> {
         Arc::new(Self {
             rocks: Arc::clone(rocks),
+            wal: site.wal.clone(),
             nature: Nature::Live {
                 gate: Box::new(SnapshotGate::new(&site.path)),
                 flushes_atomically: site.options.database.is_on("atomic_flush"),
@@ -64,10 +66,8 @@ impl<E: Engine> Opened<E> {
     pub(crate) fn still(rocks: &Arc<E>, site: &Site, copies: Option<Copies>) -> Arc<dyn Database> {
         Arc::new(Self {
             rocks: Arc::clone(rocks),
-            nature: Nature::Still {
-                wal: site.wal.clone(),
-                copies,
-            },
+            wal: site.wal.clone(),
+            nature: Nature::Still { copies },
             shows_kinds: true,
         })
     }
@@ -184,13 +184,14 @@ impl<E: Engine> Database for Opened<E> {
         )))
     }
 
-    fn read_log(&self, sequence: u64, visit: BatchVisitor<'_>) {
-        if let Nature::Still { wal, copies } = &self.nature {
-            return wal.read_after(copies.as_ref().map(|copies| &copies.dir), sequence, visit);
+    fn logs(&self) -> Logs {
+        let mut logs = Logs::default();
+        match &self.nature {
+            Nature::Live { .. } => self.rocks.flush_log(),
+            Nature::Still { copies } => copies.iter().for_each(|own| logs.add_dir(&own.dir.0)),
         }
-        let batches = self.rocks.log_after(sequence).into_iter().flatten();
-        // Its errors look like the end too.
-        let _ = (batches.map_while(Result::ok)).try_for_each(|(_, batch)| visit(batch.data()));
+        logs.add_wal(&self.wal);
+        logs
     }
 
     fn flush(&self, families: &[&FamilyRef]) -> Result<(), rocksdb::Error> {

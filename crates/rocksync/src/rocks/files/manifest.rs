@@ -142,12 +142,24 @@ impl Manifest {
                 }
             }
         };
+        Ok(Self::unread(db, number, reader))
+    }
+
+    /// Reads one in `dir` to the end, whether it is current or not.
+    pub(crate) fn read_numbered(dir: &Path, number: u64) -> io::Result<Self> {
+        let reader = LogReader::open(&dir.join(Self::name(number)), number)?;
+        let mut manifest = Self::unread(dir, number, reader);
+        manifest.read_edits(|_, _| {})?;
+        Ok(manifest)
+    }
+
+    fn unread(db: &Path, number: u64, reader: LogReader) -> Self {
         let default = ListedFamily {
             name: "default".into(),
             is_text: true,
             ..ListedFamily::default()
         };
-        Ok(Self {
+        Self {
             db: db.to_owned(),
             reader,
             number,
@@ -161,7 +173,7 @@ impl Manifest {
             last_family: 0,
             oldest_log: 0,
             group: Vec::new(),
-        })
+        }
     }
 
     /// Opens the current MANIFEST and reads it to the end.

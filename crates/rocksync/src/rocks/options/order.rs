@@ -31,7 +31,7 @@ impl Order {
         }
     }
 
-    fn compare(self, a: &[u8], b: &[u8]) -> Ordering {
+    pub(crate) fn compare(self, a: &[u8], b: &[u8]) -> Ordering {
         match (self, a, b) {
             (Self::Reverse, ..) => b.cmp(a),
             (Self::Rocksdict, [ROCKSDICT_INTEGER, a @ ..], [ROCKSDICT_INTEGER, b @ ..]) => {

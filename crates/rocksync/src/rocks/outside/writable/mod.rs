@@ -23,10 +23,10 @@ use super::unreadable;
 use crate::OpenError;
 use crate::error::Trouble;
 use crate::rocks::database::{
-    BatchVisitor, BoxedReader, Database, Erase, FamilyRef, KeyVisitor, Reader, RowVisitor,
-    RowWrite, Snapshot, ValueVisitor, Written,
+    BoxedReader, Database, Erase, FamilyRef, KeyVisitor, Reader, RowVisitor, RowWrite, Snapshot,
+    ValueVisitor, Written,
 };
-use crate::rocks::files::{self, Manifest, OptionsFile, Owner, Seal};
+use crate::rocks::files::{self, Logs, Manifest, OptionsFile, Owner, Seal};
 use crate::rocks::options::Refusal;
 use crate::rocks::plan::Plan;
 use crate::rocks::site::Site;
@@ -177,8 +177,8 @@ impl Database for Writable {
         Ok(Box::new(reader))
     }
 
-    fn read_log(&self, sequence: u64, visit: BatchVisitor<'_>) {
-        self.site.wal.read_after(None, sequence, visit);
+    fn logs(&self) -> Logs {
+        Logs::of(&self.site.wal)
     }
 
     /// A stale instance will do: it is as new as the repair's view, and a row that has been

@@ -3,12 +3,12 @@
 use rocksync_protocol::{Stamp, Version};
 use rocksync_sketch::Fingerprint;
 
-use super::Origin;
 use crate::cursor::Cursor;
-use crate::ledger::{Known, push_version, read_version};
+use crate::ledger::Known;
+use crate::stamps::{Origin, push_version, read_version, time};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Stamping {
+pub(super) enum Stamping {
     /// The row was written through the hook.
     Written(Origin),
     /// It may not have been written at all. It gets this version only if it has changed.
@@ -21,18 +21,18 @@ pub(crate) enum Stamping {
 
 impl Stamping {
     /// For a row that may have changed at some unknown time before `now`.
-    pub(crate) fn unknown(now: Stamp) -> Self {
+    pub(super) fn unknown(now: Stamp) -> Self {
         Self::IfChanged(Version::Lost(now))
     }
 
     /// For a write that the queue or the journal holds.
-    pub(crate) fn of(origin: Option<Origin>, now: Stamp) -> Self {
+    pub(super) fn of(origin: Option<Origin>, now: Stamp) -> Self {
         origin
             .filter(|origin| origin.by_repair || origin.version != Version::Unstamped)
             .map_or(Self::unknown(now), Self::Written)
     }
 
-    pub(crate) fn push_to(self, out: &mut Vec<u8>) {
+    pub(super) fn push_to(self, out: &mut Vec<u8>) {
         let (kind, version) = match self {
             Self::Written(origin) => (origin.by_repair.into(), origin.version),
             Self::IfChanged(version) => (2, version),
@@ -43,7 +43,7 @@ impl Stamping {
         push_version(out, version);
     }
 
-    pub(crate) fn read(rest: &mut Cursor<'_>) -> Option<Self> {
+    pub(super) fn read(rest: &mut Cursor<'_>) -> Option<Self> {
         let (kind, version) = (rest.byte()?, read_version(rest)?);
         Some(match kind {
             0 | 1 => Self::Written(Origin {
@@ -57,7 +57,7 @@ impl Stamping {
     }
 
     /// The stamping of a row that was touched with this one and then with `later`.
-    pub(crate) fn then(self, later: Self) -> Self {
+    pub(super) fn then(self, later: Self) -> Self {
         match (self, later) {
             (Self::Written(_), Self::IfChanged(_)) => self,
             (Self::FromValue(replaced), Self::Written(origin)) if !origin.by_repair => {
@@ -78,7 +78,7 @@ impl Stamping {
 
     /// The version of a row that the ledger held as `old` and that now has `fingerprint`.
     /// Doing it twice changes nothing, so the journal can be replayed at any time.
-    pub(crate) fn version(self, old: Known, fingerprint: Option<Fingerprint>) -> Version {
+    pub(super) fn version(self, old: Known, fingerprint: Option<Fingerprint>) -> Version {
         let changed = old.fingerprint != fingerprint;
         match self {
             Self::FromValue(version) => version,
@@ -95,13 +95,6 @@ impl Stamping {
             }
             _ => old.version,
         }
-    }
-}
-
-pub(crate) fn time(version: Version) -> Stamp {
-    match version {
-        Version::Unstamped => Stamp(0),
-        Version::At(stamp) | Version::Lost(stamp) => stamp,
     }
 }
 

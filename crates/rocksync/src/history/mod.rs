@@ -1,13 +1,17 @@
 //! Proof that stored state describes this database. An equal sequence number is no proof: a
 //! database put back from a backup can be written up to the same one.
 
+mod kept_logs;
+mod watch;
+
 use std::collections::VecDeque;
 use std::io;
 
 use serde::{Deserialize, Serialize};
 
+pub(crate) use self::kept_logs::{Keeping, KeptLogs};
 use crate::rescans::Cause;
-use crate::rocks::files::{Change, Manifest, Seal, Sessions, TableSet, WalDir};
+use crate::rocks::files::{Change, Logs, Manifest, Seal, Sessions, TableSet, WalDir};
 use crate::rocks::site::Site;
 
 /// Where the state stands in the database's history. It is committed with every change of the ledger.
@@ -35,6 +39,8 @@ pub(crate) struct Evidence<'a> {
     pub(crate) sequence: u64,
     pub(crate) sessions: &'a Sessions,
     pub(crate) site: &'a Site,
+    pub(crate) logs: &'a Logs,
+    pub(crate) kept: &'a KeptLogs,
     /// Its files just before rocksync itself opened it.
     pub(crate) found_closed: Option<Seal>,
 }
@@ -99,7 +105,7 @@ pub(crate) fn judge(
     judge_unsealed(stored, manifest, was_as_sealed, now)
 }
 
-/// After a crash the files have moved on, so the proof is that nobody else has had the database.
+/// After a crash the files have moved on, so the proof is that nobody has had the database unwatched.
 fn judge_unsealed(
     stored: &Position,
     manifest: &Manifest,
@@ -112,19 +118,23 @@ fn judge_unsealed(
         ));
     }
     let is_same_session = stored.session == now.sessions.current;
-    if !is_same_session && stored.session != now.sessions.previous {
+    let between = match is_same_session {
+        true => Some(Vec::new()),
+        false => now.kept.openings_since(&stored.session, now.sessions),
+    };
+    let Some(mut openings) = between else {
         return Ok(unproven(
             "the database was opened or replaced while rocksync was away",
         ));
-    }
+    };
+    openings.push(manifest.number);
     // A program that has stopped keeping an info log leaves the old session there.
     let options = &now.site.options;
     if !is_same_session || manifest.number != stored.manifest {
-        let opened_above = now
-            .site
-            .wal
-            .opened_above(manifest.number, stored.high_water);
-        if !opened_above.unwrap_or(false)
+        let opened_above = |opening| now.logs.opened_above(opening, stored.high_water);
+        if !openings
+            .into_iter()
+            .all(|opening| opened_above(opening).unwrap_or(false))
             || !options.opens_start_a_manifest()
             || options.database.is_on("best_efforts_recovery")
         {

@@ -1,0 +1,172 @@
+//! A ledger as its readers see it: runs, of which the newest to hold a key counts.
+
+use std::cmp::Ordering;
+use std::ops::ControlFlow::{self, Break, Continue};
+use std::sync::Arc;
+
+use rocksync_protocol::Entry;
+use rocksync_sketch::KeyHash;
+
+use super::run::{END, Run, RunReader};
+use super::{Held, Known, Wanted};
+use crate::error::Trouble;
+
+type EntryVisitor<'a> = &'a mut dyn FnMut(Entry<'_>) -> ControlFlow<()>;
+
+/// One state of a family's ledger. Holding it keeps that state readable.
+#[derive(Clone, Default)]
+pub(crate) struct Ledger {
+    /// The oldest first.
+    pub(super) runs: Vec<Arc<Run>>,
+}
+
+impl Ledger {
+    /// What it holds for each of `wanted`, which ascend by key hash and then by key.
+    pub(crate) fn find(&self, wanted: &[Wanted<'_>]) -> Result<Vec<Held>, Trouble> {
+        let mut found = vec![None; wanted.len()];
+        for run in self.runs.iter().rev() {
+            run.find(wanted, &mut found)?;
+        }
+        Ok(found.into_iter().map(Option::unwrap_or_default).collect())
+    }
+
+    /// The same, for keys in any order.
+    pub(crate) fn find_unsorted(&self, wanted: &[Wanted<'_>]) -> Result<Vec<Held>, Trouble> {
+        let mut order: Vec<usize> = (0..wanted.len()).collect();
+        order.sort_unstable_by_key(|&index| (wanted[index].hash, wanted[index].key));
+        let sorted: Vec<_> = order.iter().map(|&index| wanted[index]).collect();
+        let mut found = vec![Held::default(); wanted.len()];
+        for (index, held) in order.into_iter().zip(self.find(&sorted)?) {
+            found[index] = held;
+        }
+        Ok(found)
+    }
+
+    /// Visits the entries from `from` to the last whose key hash is `last`.
+    pub(crate) fn scan(
+        &self,
+        from: (KeyHash, &[u8]),
+        last: KeyHash,
+        visit: EntryVisitor<'_>,
+    ) -> Result<(), Trouble> {
+        let mut readers = Vec::new();
+        for run in &self.runs {
+            let mut passed = 0;
+            let first = run.blocks_of(from.0.0, &mut passed).start;
+            let end = run.blocks_of(last.max(from.0).0, &mut passed).end;
+            let mut reader = RunReader::new(run);
+            reader.aim(end, 1);
+            reader.seek(first, from.0.0)?;
+            readers.push(reader);
+        }
+        let visited = newest_entries(&mut readers, last, |hash, reader| {
+            shown(
+                hash,
+                reader,
+                &mut |entry| match hash == from.0 && entry.key < from.1 {
+                    true => Continue(()),
+                    false => visit(entry),
+                },
+            )
+        });
+        visited.map(drop)
+    }
+
+    /// Visits the entries that have one of `hashes`, which ascend.
+    pub(crate) fn lookup(
+        &self,
+        hashes: &[KeyHash],
+        visit: EntryVisitor<'_>,
+    ) -> Result<(), Trouble> {
+        let mut readers: Vec<_> = self.runs.iter().map(|run| RunReader::new(run)).collect();
+        let mut passed = vec![0; readers.len()];
+        let mut last = None;
+        for &hash in hashes {
+            if last >= Some(hash) {
+                continue;
+            }
+            last = Some(hash);
+            for ((run, reader), passed) in self.runs.iter().zip(&mut readers).zip(&mut passed) {
+                if run.filter.as_ref().is_some_and(|own| !own.may_hold(hash.0)) {
+                    reader.hash = END;
+                    continue;
+                }
+                let blocks = run.blocks_of(hash.0, passed);
+                reader.aim(blocks.end, blocks.end - blocks.start);
+                reader.seek(blocks.start, hash.0)?;
+            }
+            let show = |hash, reader: &RunReader<'_>| shown(hash, reader, visit);
+            if newest_entries(&mut readers, hash, show)?.is_break() {
+                break;
+            }
+        }
+        Ok(())
+    }
+}
+
+#[inline]
+fn shown(
+    hash: KeyHash,
+    reader: &RunReader<'_>,
+    visit: EntryVisitor<'_>,
+) -> Result<ControlFlow<()>, Trouble> {
+    let (Held { known, .. }, key) = reader.entry()?;
+    Ok(match known == Known::default() {
+        true => Continue(()),
+        false => visit(Entry {
+            hash,
+            key,
+            fingerprint: known.fingerprint,
+            version: known.version,
+        }),
+    })
+}
+
+/// Shows `visit` the reader with the newest entry of each key in turn, up to the key hash `last`.
+/// The oldest run's reader is first.
+#[inline]
+pub(super) fn newest_entries(
+    readers: &mut [RunReader<'_>],
+    last: KeyHash,
+    mut visit: impl FnMut(KeyHash, &RunReader<'_>) -> Result<ControlFlow<()>, Trouble>,
+) -> Result<ControlFlow<()>, Trouble> {
+    loop {
+        // A reader's place is below its hash, so that plain minimums find the least two.
+        let (mut least, mut second) = (END, END);
+        for (place, reader) in readers.iter().enumerate() {
+            let rank = reader.hash << 24 | place as u64;
+            second = second.min(least.max(rank));
+            least = least.min(rank);
+        }
+        let hash = least >> 24;
+        if hash > last.0.into() {
+            return Ok(Continue(()));
+        }
+        let mut newest = (least & 0xff_ffff) as usize;
+        if second >> 24 == hash {
+            newest = pass_over_older(readers, newest)?;
+        }
+        if visit(KeyHash(hash as u32), &readers[newest])?.is_break() {
+            return Ok(Break(()));
+        }
+        readers[newest].advance()?;
+    }
+}
+
+/// Of the readers that are at the key hash of reader `first`, gives the newest with the least key.
+fn pass_over_older(readers: &mut [RunReader<'_>], first: usize) -> Result<usize, Trouble> {
+    let hash = readers[first].hash;
+    let mut chosen = first;
+    for place in first + 1..readers.len() {
+        if readers[place].hash == hash {
+            let order = readers[place].entry()?.1.cmp(readers[chosen].entry()?.1);
+            if order == Ordering::Equal {
+                readers[chosen].advance()?;
+            }
+            if order != Ordering::Greater {
+                chosen = place;
+            }
+        }
+    }
+    Ok(chosen)
+}

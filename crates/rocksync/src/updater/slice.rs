@@ -1,0 +1,202 @@
+//! One short step of a pass over a family's rows or its ledger, and the keys that it finds.
+
+use std::ops::ControlFlow::{Break, Continue};
+use std::ops::RangeInclusive;
+
+use rocksync_protocol::{RowHasher, Stamp, Version};
+use rocksync_sketch::KeyHash;
+
+use super::audit::Audit;
+use super::family::Family;
+use super::pending::Pending;
+use super::stamping::Stamping;
+use super::touch::Touch;
+use crate::error::Trouble;
+use crate::ledger::{Known, Ledger};
+use crate::rocks::database::Reader;
+
+pub(super) const LAST_HASH: KeyHash = KeyHash(u32::MAX);
+/// What reading one row is taken to cost beyond its bytes.
+const ROW_OVERHEAD: u64 = 16;
+/// How many ledger entries are read back at a time.
+const SWEEP_BATCH: usize = 256;
+/// How many ledger entries a slice sums.
+pub(super) const SUMMED_ENTRIES: usize = 1 << 18;
+
+/// A key hash and a key.
+pub(super) type Place = (u32, Vec<u8>);
+
+pub(super) struct Slice<'a> {
+    pub(super) family: &'a Family,
+    pub(super) hasher: &'a RowHasher,
+    pub(super) rows: &'a dyn Reader,
+    pub(super) stamping: Stamping,
+    pub(super) budget: u64,
+    pub(super) read: Read,
+}
+
+/// What a slice has read.
+#[derive(Default)]
+pub(super) struct Read {
+    pub(super) found: Pending,
+    pub(super) rows: u64,
+    pub(super) bytes: u64,
+}
+
+impl Slice<'_> {
+    fn is_full(&self) -> bool {
+        self.read.bytes >= self.budget || self.read.found.is_heavy()
+    }
+
+    #[inline]
+    fn count(&mut self, key: &[u8], value: Option<&[u8]>) {
+        self.read.rows += 1;
+        self.read.bytes += ROW_OVERHEAD + (key.len() + value.map_or(0, <[u8]>::len)) as u64;
+    }
+
+    #[inline]
+    fn seen(&self, stamping: Stamping, key: &[u8], value: Option<&[u8]>) -> Touch {
+        Touch::unread(stamping, false).seen(&self.family.config, self.hasher, key, value)
+    }
+
+    /// Shows `visit` rows from `from` on, and gives the key at which to go on.
+    fn scan(
+        &mut self,
+        from: Option<&[u8]>,
+        mut visit: impl FnMut(&mut Self, &[u8], &[u8]),
+    ) -> Result<Option<Vec<u8>>, Trouble> {
+        let mut next = None;
+        let (rows, family) = (self.rows, self.family);
+        rows.scan(&family.reference, from, &mut |key, value| {
+            if self.is_full() {
+                next = Some(key.to_vec());
+                return Break(());
+            }
+            self.count(key, Some(value));
+            visit(self, key, value);
+            Continue(())
+        })?;
+        Ok(next)
+    }
+
+    /// Touches the rows whose key hashes are wanted.
+    pub(super) fn touch_rows(
+        &mut self,
+        from: Option<&[u8]>,
+        is_wanted: impl Fn(KeyHash) -> bool,
+    ) -> Result<Option<Vec<u8>>, Trouble> {
+        self.scan(from, |slice, key, value| {
+            let hash = slice.hasher.key_hash(key);
+            if is_wanted(hash) {
+                let touch = slice.seen(slice.stamping, key, Some(value));
+                slice.read.found.push(slice.family, hash, key, touch);
+            }
+        })
+    }
+
+    pub(super) fn sum_rows(
+        &mut self,
+        from: Option<&[u8]>,
+        audit: &mut Audit,
+    ) -> Result<Option<Vec<u8>>, Trouble> {
+        self.scan(from, |slice, key, value| {
+            let touch = slice.seen(slice.stamping, key, Some(value));
+            let known = Known {
+                fingerprint: touch.fingerprint(),
+                version: match touch.stamping {
+                    Stamping::FromValue(version) => version,
+                    _ => Version::Unstamped,
+                },
+            };
+            audit.add_row(slice.hasher.key_hash(key), audit.term(known));
+        })
+    }
+
+    /// Sums entries from `from` on, touches the tombstones that have expired, and gives where to go on.
+    pub(super) fn sum_entries(
+        &mut self,
+        ledger: &Ledger,
+        from: KeyHash,
+        now: Stamp,
+        audit: &mut Audit,
+    ) -> Result<Option<KeyHash>, Trouble> {
+        let (mut summed, mut last, mut next) = (0, from, None);
+        ledger.scan((from, &[]), LAST_HASH, &mut |entry| {
+            // Folds tell by the key hash alone whether an entry has been summed, so a slice ends between hashes.
+            if entry.hash != last && (summed >= SUMMED_ENTRIES || self.is_full()) {
+                next = Some(entry.hash);
+                return Break(());
+            }
+            summed += 1;
+            last = entry.hash;
+            let known = Known::of(&entry);
+            audit.add_held(entry.hash, audit.term(known));
+            if self.family.has_expired(known, now) {
+                self.count(entry.key, None);
+                let touch = Touch::unread(self.stamping, false);
+                (self.read.found).push(self.family, entry.hash, entry.key, touch);
+            }
+            Continue(())
+        })?;
+        Ok(next)
+    }
+
+    /// Touches the keys of a ledger from `from` on, in the stretches of key hash that `next_stretch`
+    /// gives, and gives the entry at which to go on. A ledger with a hasher of its own is an old one,
+    /// whose versions are carried over.
+    pub(super) fn sweep(
+        &mut self,
+        ledger: &Ledger,
+        old_hasher: Option<&RowHasher>,
+        from: &Place,
+        next_stretch: impl Fn(u32) -> Option<RangeInclusive<u32>>,
+    ) -> Result<Option<Place>, Trouble> {
+        let mut next = Some(from.clone());
+        while let Some((hash, key)) = next.take_if(|_| !self.is_full()) {
+            let Some(stretch) = next_stretch(hash) else {
+                break;
+            };
+            let key = if *stretch.start() == hash {
+                &key[..]
+            } else {
+                &[]
+            };
+            next = stretch.end().checked_add(1).map(|hash| (hash, Vec::new()));
+            let mut entries = Vec::new();
+            let from = (KeyHash(*stretch.start()), key);
+            ledger.scan(from, KeyHash(*stretch.end()), &mut |entry| {
+                if entries.len() == SWEEP_BATCH {
+                    next = Some((entry.hash.0, entry.key.to_vec()));
+                    return Break(());
+                }
+                entries.push((entry.key.to_vec(), Known::of(&entry)));
+                Continue(())
+            })?;
+            self.read_back(&entries, old_hasher)?;
+        }
+        Ok(next)
+    }
+
+    fn read_back(
+        &mut self,
+        entries: &[(Vec<u8>, Known)],
+        old_hasher: Option<&RowHasher>,
+    ) -> Result<(), Trouble> {
+        let keys: Vec<&[u8]> = entries.iter().map(|(key, _)| &key[..]).collect();
+        let (rows, family) = (self.rows, self.family);
+        rows.read(&family.reference, &keys, &mut |position, value| {
+            let (key, old) = &entries[position];
+            let under = |hasher| value.and_then(|own| family.config.fingerprint(hasher, key, own));
+            let stamping = match (old_hasher, self.stamping) {
+                (Some(hasher), _) if under(hasher) == old.fingerprint => {
+                    Stamping::Carried(old.version)
+                }
+                (Some(_), Stamping::IfChanged(lost)) => Stamping::Carried(lost),
+                (_, stamping) => stamping,
+            };
+            self.count(key, value);
+            let touch = self.seen(stamping, key, value);
+            self.read.found.touch(self.hasher, family, key, touch);
+        })
+    }
+}

@@ -1,0 +1,43 @@
+//! Takes the queue's backlog to disk while the updater is busy, so that writers need not wait for it.
+
+use std::io;
+use std::sync::Arc;
+use std::thread::JoinHandle;
+
+use crate::shared::Shared;
+use crate::system;
+
+/// Dropping it ends its thread.
+pub(crate) struct Spiller {
+    shared: Arc<Shared>,
+    thread: Option<JoinHandle<()>>,
+}
+
+impl Spiller {
+    pub(crate) fn start(shared: &Arc<Shared>) -> io::Result<Self> {
+        let own = Arc::clone(shared);
+        let thread = system::spawn("rocksync-spill", move || {
+            let mut has_warned = false;
+            while own.spills.1.recv() == Ok(true) {
+                // The updater meets the same trouble, and reports it.
+                if own.cut(None).is_ok()
+                    && let Err(error) = own.hook.spill()
+                    && !std::mem::replace(&mut has_warned, true)
+                {
+                    tracing::warn!(%error, "cannot spill the backlog, so writers may wait; check the state's disk");
+                }
+            }
+        })?;
+        Ok(Self {
+            shared: Arc::clone(shared),
+            thread: Some(thread),
+        })
+    }
+}
+
+impl Drop for Spiller {
+    fn drop(&mut self) {
+        let _ = self.shared.spills.0.send(false);
+        self.thread.take().map(JoinHandle::join);
+    }
+}
