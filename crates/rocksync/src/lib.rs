@@ -39,15 +39,14 @@ mod error;
 #[cfg(feature = "fuzz")]
 #[doc(hidden)]
 pub mod fuzzing;
-mod gauges;
 mod history;
 mod hook;
 mod lease;
 mod ledger;
 mod open;
-mod rescans;
+mod report;
 mod rocks;
-mod shared;
+mod source;
 mod spill;
 mod stamps;
 mod system;

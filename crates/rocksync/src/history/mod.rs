@@ -10,7 +10,7 @@ use std::io;
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::kept_logs::{Keeping, KeptLogs};
-use crate::rescans::Cause;
+use crate::report::Cause;
 use crate::rocks::files::{Change, Logs, Manifest, Seal, Sessions, TableSet, WalDir};
 use crate::rocks::site::Site;
 

@@ -6,13 +6,12 @@ use std::sync::Arc;
 
 use rocksync_protocol::Store;
 
-use crate::lease::Lease;
 use crate::open::handle::store_through_handle;
 use crate::open::plugin::Plugin;
 use crate::rocks::options::Way;
 use crate::rocks::outside::{Closed, Secondary, Writable, check_not_in_use};
 use crate::rocks::plan::Plan;
-use crate::shared::Mode;
+use crate::source::Repaired;
 use crate::{Config, Handle, OpenError};
 
 /// A database that another program made, as a replica.
@@ -38,7 +37,7 @@ impl Directory {
     pub fn open(path: impl AsRef<Path>, config: Config) -> Result<Self, OpenError> {
         let plan = plan_closed(path.as_ref(), config, Way::Read)?;
         let (closed, database) = Closed::open(&plan.site)?;
-        plan.start(database, Mode::ReadOnly(closed)).map(Self)
+        plan.start(database, closed).map(Self)
     }
 
     /// Opens a database that is not in use, to be repaired, and keeps its program out meanwhile.
@@ -47,11 +46,9 @@ impl Directory {
         let plan = plan_closed(path.as_ref(), config, Way::Repair)?;
         let (writable, found) = Writable::open(&plan)?;
         let writable = Arc::new(writable);
-        let mode = Mode::Writable {
-            found,
-            database: Lease::new(Arc::clone(&writable)),
-        };
-        plan.start(writable, mode).map(Self)
+        let model = plan.config.family_model.clone();
+        let repaired = Repaired::new(Arc::clone(&writable), found, model);
+        plan.start(writable, repaired).map(Self)
     }
 
     /// Follows a database that another process may have open, from its WAL, and changes no file in it.
@@ -61,8 +58,7 @@ impl Directory {
         plan.create_state_dir()?;
         let secondary = Secondary::new(&plan.state_dir);
         let database = secondary.open_first(&plan.site)?;
-        plan.start(database, Mode::Secondary(Box::new(secondary)))
-            .map(Self)
+        plan.start(database, secondary).map(Self)
     }
 
     /// What to give to a server or a job.

@@ -8,7 +8,7 @@ use crate::open::plugin::Plugin;
 use crate::rocks::database::Opened;
 use crate::rocks::options::Way;
 use crate::rocks::plan::Plan;
-use crate::shared::Mode;
+use crate::source::Embedded;
 use crate::{Config, Engine, Handle, OpenError};
 
 /// Keeps the sketches of a database whose write calls cannot be changed, from its WAL alone.
@@ -40,7 +40,7 @@ impl Follower {
         }
         let plan = Plan::new(rocks.directory(), config, Way::Follower)?;
         let database = Opened::live(&rocks, &plan.site);
-        plan.start(database, Mode::Follow).map(Self)
+        plan.start(database, Embedded).map(Self)
     }
 
     /// What to give to a server or a job.

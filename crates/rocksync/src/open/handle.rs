@@ -9,10 +9,10 @@ use rocksync_protocol::{
 use rocksync_sketch::Registry;
 
 use crate::error::Trouble;
-use crate::rocks::files::{Manifest, OptionsFile};
-use crate::shared::{Mode, Shared, closed};
-use crate::updater::{Command, Request};
-use crate::view::View;
+use crate::rocks::files::Manifest;
+use crate::source::closed;
+use crate::updater::Shared;
+use crate::view::{Command, Request, View};
 use crate::{Layout, Verification};
 
 /// How long the first status waits for the state to open.
@@ -57,11 +57,11 @@ impl Handle {
     /// Rows, digest, scheme and readiness of each family as last folded, and the lag since.
     pub fn status(&self) -> Result<Status, Error> {
         let started = Instant::now();
-        while self.shared.published().is_none() && started.elapsed() < STATUS_PATIENCE {
+        while self.shared.report.published().is_none() && started.elapsed() < STATUS_PATIENCE {
             std::thread::sleep(Duration::from_millis(1));
         }
-        self.shared.database.get().ok_or_else(closed)?;
-        self.shared.published().ok_or_else(|| {
+        self.shared.attachment.database.get().ok_or_else(closed)?;
+        self.shared.report.published().ok_or_else(|| {
             Error::NotReady("the state is still being opened; try again later".into())
         })?;
         Ok(self.shared.status())
@@ -74,7 +74,7 @@ impl Handle {
 
     /// Scans these families, or all if none is named, and checks the ledger and the sketch against their rows.
     pub fn verify(&self, families: &[&str]) -> Result<Vec<Verification>, Error> {
-        if matches!(self.shared.mode, Mode::Secondary(_)) {
+        if !self.shared.attachment.source.keeps_cuts() {
             return Err(Error::Store("a followed database changes while it is scanned; verify it while its program is stopped".into()));
         }
         let view = self.take_view(self.request_known(families)?, None)?;
@@ -87,14 +87,16 @@ impl Handle {
     /// again. Gives how many rows had changed with no write. No row of the database is changed.
     pub fn scrub(&self, families: &[&str]) -> Result<u64, Error> {
         let request = self.request_known(families)?;
-        self.shared.ask(|reply| Request::Fix { request, reply })
+        self.shared
+            .desk
+            .ask(|reply| Request::Fix { request, reply })
     }
 
     /// Changes a family's scheme or size, from the ledger and with no scan of the rows. The old
     /// sketch serves until this returns. The next attach goes by its [`Config`](crate::Config) again.
     pub fn set_layout(&self, family: &str, layout: Layout) -> Result<(), Error> {
         layout.empty_sketch(&self.shared.config.registry)?;
-        self.shared.ask(|reply| Request::Layout {
+        self.shared.desk.ask(|reply| Request::Layout {
             family: family.to_owned(),
             layout,
             reply,
@@ -107,13 +109,13 @@ impl Handle {
     /// While any is held, old rows are kept from compaction and each write costs the ledger twice
     /// as much, so release one before holding the next. Past 16, the oldest goes.
     pub fn hold_view(&self, name: &str) -> Result<(), Error> {
-        if matches!(self.shared.mode, Mode::Secondary(_)) {
+        if !self.shared.attachment.source.keeps_cuts() {
             return Err(Error::Store(
                 "a followed database cannot hold a view; embed rocksync in its program".into(),
             ));
         }
         self.shared.cut(Some(self.shared.held.reserve(name)))?;
-        self.shared.send(Command::Wake);
+        self.shared.desk.send(Command::Wake);
         Ok(())
     }
 
@@ -126,7 +128,8 @@ impl Handle {
         let mut request = ViewRequest::default();
         request.families = families.iter().map(|name| (*name).to_owned()).collect();
         // Asked of the database, since the updater may not have seen a new family yet.
-        let manifest = Manifest::read(&self.shared.path).map_err(Trouble::of_database)?;
+        let manifest =
+            Manifest::read(&self.shared.attachment.path).map_err(Trouble::of_database)?;
         let known: Vec<String> = manifest.family_names().cloned().collect();
         match request.families.iter().find(|name| !known.contains(name)) {
             Some(name) => Err(Error::UnknownFamily {
@@ -139,7 +142,7 @@ impl Handle {
 
     fn take_view(&self, request: ViewRequest, timeout: Option<Duration>) -> Result<View, Error> {
         if request.for_repair {
-            self.shared.check_writable()?;
+            self.shared.desk.check_writable()?;
         }
         if let Some(name) = &request.held {
             return Ok(self
@@ -150,7 +153,7 @@ impl Handle {
         }
         let deadline = timeout.and_then(|timeout| Instant::now().checked_add(timeout));
         let cancel = request.cancel.clone();
-        self.shared.ask_until(&cancel, |reply| Request::View {
+        self.shared.desk.ask_until(&cancel, |reply| Request::View {
             request,
             deadline,
             reply,
@@ -165,7 +168,7 @@ impl Store for Handle {
 
     fn view(&self, request: &ViewRequest) -> Result<Arc<dyn rocksync_protocol::View>, Error> {
         let timeout =
-            Some(self.shared.config.ready_timeout).filter(|_| !self.shared.mode.works_on_demand());
+            Some(self.shared.config.ready_timeout).filter(|_| !self.shared.way.works_on_demand());
         Ok(Arc::new(self.take_view(request.clone(), timeout)?))
     }
 
@@ -174,34 +177,21 @@ impl Store for Handle {
     }
 
     fn create_family(&self, name: &str) -> Result<(), Error> {
-        self.shared.check_writable()?;
-        match &self.shared.mode {
-            Mode::Writable { database, .. } => {
-                let model = self.shared.config.family_model.as_deref();
-                let model = model
-                    .map(OptionsFile::newest)
-                    .transpose()
-                    .map_err(Trouble::of_database)?;
-                self.shared.check_site()?;
-                database
-                    .get()
-                    .ok_or_else(closed)?
-                    .create_family(name, model.as_ref())
-            }
-            _ => Err(Error::Store(format!(
-                "only the service knows the options for family {name:?}; create it there first"
-            ))),
-        }
+        self.shared.desk.check_writable()?;
+        self.shared.attachment.check_site()?;
+        self.shared.attachment.source.create_family(name)
     }
 
     fn database_label(&self) -> Option<String> {
-        Some(self.shared.path.display().to_string())
+        Some(self.shared.attachment.path.display().to_string())
     }
 }
 
 impl fmt::Debug for Handle {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Handle").field(&self.shared.path).finish()
+        f.debug_tuple("Handle")
+            .field(&self.shared.attachment.path)
+            .finish()
     }
 }
 

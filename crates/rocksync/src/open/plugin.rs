@@ -5,17 +5,18 @@ use std::thread::JoinHandle;
 
 use crate::history::Keeping;
 use crate::rocks::database::Database;
-use crate::rocks::options::Refusal;
+use crate::rocks::options::{Refusal, Way};
 use crate::rocks::plan::Plan;
-use crate::shared::{Mode, Shared};
-use crate::updater::{Command, Spiller, Updater};
+use crate::source::Source;
+use crate::updater::{Shared, Spiller, Updater};
+use crate::view::Command;
 use crate::{Handle, OpenError};
 
 impl Plan {
     pub(crate) fn start(
         self,
         database: Arc<dyn Database>,
-        mode: Mode,
+        source: impl Source + 'static,
     ) -> Result<Plugin, OpenError> {
         // Only RocksDB knows which comparators have timestamps.
         let mut covered =
@@ -27,9 +28,11 @@ impl Plan {
             // The updater reports a state that cannot be made.
             let _ = self.create_state_dir();
         }
-        let (shared, receiver) = Shared::new(self, database, mode);
-        if shared.mode.is_embedded() {
-            shared.kept_logs.start(shared.site(), Keeping::Links);
+        let (shared, receiver) = Shared::new(self, database, Box::new(source));
+        if shared.way.is_embedded() {
+            shared
+                .kept_logs
+                .start(shared.attachment.site(), Keeping::Links);
         }
         let shared = Arc::new(shared);
         let mut plugin = Plugin {
@@ -40,7 +43,7 @@ impl Plan {
         };
         plugin
             .resume(Updater::new(Arc::clone(&shared), receiver))
-            .map_err(OpenError::io(&shared.path))?;
+            .map_err(OpenError::io(&shared.attachment.path))?;
         Ok(plugin)
     }
 }
@@ -57,11 +60,11 @@ impl Plugin {
     fn resume(&mut self, updater: Updater) -> std::io::Result<()> {
         let shared = &self.handle.shared;
         // Marks where the queue begins, before any write can enter it. A secondary must catch up first.
-        if !matches!(shared.mode, Mode::Secondary(_)) {
+        if shared.way != Way::Follow {
             let _ = shared.cut(None);
         }
         self.thread = Some(crate::system::spawn("rocksync", move || updater.run())?);
-        if matches!(shared.mode, Mode::Hook) {
+        if shared.way == Way::Hook {
             self.spiller = Some(Spiller::start(shared)?);
         }
         Ok(())
@@ -70,7 +73,7 @@ impl Plugin {
     fn stop(&mut self) -> Option<Updater> {
         self.spiller = None;
         let thread = self.thread.take()?;
-        self.handle.shared.send(Command::Stop);
+        self.handle.shared.desk.send(Command::Stop);
         thread.join().ok()
     }
 
@@ -83,10 +86,10 @@ impl Plugin {
         if let Some(updater) = &mut updater {
             updater.release_database(false);
         }
-        self.handle.shared.database.revoke();
+        self.handle.shared.attachment.database.revoke();
         self.handle.shared.hook.discard_cuts();
         let (outcome, database) = change();
-        self.handle.shared.database.replace(database);
+        self.handle.shared.attachment.database.replace(database);
         if let Some(Err(error)) = updater.map(|updater| self.resume(updater)) {
             tracing::error!(%error, "the updater cannot be started again; reopen the database");
         }
@@ -101,13 +104,7 @@ impl Plugin {
         }
         let shared = &self.handle.shared;
         shared.kept_logs.stop();
-        shared.database.revoke();
-        if let Mode::Writable { database, .. } = &shared.mode {
-            database.revoke();
-        }
-        if let Mode::Secondary(secondary) = &shared.mode {
-            secondary.close();
-        }
+        shared.attachment.close();
         shared.held.release_all();
         shared.hook.discard_cuts();
     }

@@ -1,30 +1,14 @@
 //! The one thread that changes the state.
 //!
 //! One invariant carries everything: the sketch is the sum of the ledger. One idempotent step keeps
-//! the ledger true, [`family::Family::reconcile`], and the queue, the WAL and the scrub only supply its keys.
+//! the ledger true, [`state::Family::reconcile`], and the queue, the WAL and the scrub only supply its keys.
 
-mod audit;
-mod coverage;
-mod family;
-mod file_changes;
-mod follow;
-mod keeper;
-mod lifecycle;
-mod logged;
-mod pending;
-mod publish;
-mod queued;
-mod reconcile;
-mod repair;
-mod requests;
-mod rhythm;
 mod schedule;
-mod scrub;
-mod secondary;
-mod slice;
+mod serving;
+mod shared;
 mod spiller;
-mod stamping;
-mod touch;
+mod state;
+mod tracker;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
@@ -33,17 +17,19 @@ use std::time::{Duration, Instant};
 use crossbeam::channel::Receiver;
 use rocksync_protocol::{Error, FamilyStatus, Readiness};
 
-use self::keeper::Keeper;
-use self::lifecycle::Kept;
-pub(crate) use self::repair::RepairJob;
-use self::requests::Waiting;
-pub(crate) use self::requests::{Command, Reply, Request};
 use self::schedule::{Job, Schedule};
+use self::serving::Waiting;
+pub(crate) use self::shared::Shared;
 pub(crate) use self::spiller::Spiller;
+use self::state::Keeper;
+use self::tracker::{Kept, Tracker};
 use crate::error::Trouble;
+use crate::history::Keeping;
 use crate::ledger::Store;
+use crate::report::Published;
 use crate::rocks::files::Manifest;
-use crate::shared::{Published, Shared};
+use crate::rocks::options::Way;
+use crate::view::{Command, Request};
 
 const FIRST_RETRY: Duration = Duration::from_millis(100);
 const LAST_RETRY: Duration = Duration::from_secs(10);
@@ -54,7 +40,7 @@ pub(crate) struct Updater {
     shared: Arc<Shared>,
     commands: Receiver<Command>,
     /// `None` until the state is open, and after any trouble.
-    keeper: Option<Keeper>,
+    tracker: Option<Tracker>,
     schedule: Schedule,
     waiting: Vec<Waiting>,
     /// Why the state on disk must be thrown away.
@@ -74,7 +60,7 @@ impl Updater {
         Self {
             shared,
             commands,
-            keeper: None,
+            tracker: None,
             schedule,
             waiting: Vec::new(),
             damage: None,
@@ -95,12 +81,7 @@ impl Updater {
             let mut wake_at = deadlines
                 .chain(self.next_job().map(|job| job.starts))
                 .fold(self.next_turn, Instant::min);
-            if self.is_behind()
-                && self
-                    .keeper
-                    .as_ref()
-                    .is_some_and(|keeper| !keeper.is_rebuilding())
-            {
+            if self.is_behind() && self.keeper().is_some_and(|keeper| !keeper.is_rebuilding()) {
                 wake_at = Instant::now();
             }
             let first = self.commands.recv_deadline(wake_at).ok();
@@ -116,7 +97,9 @@ impl Updater {
                     Command::Stop => return self,
                 }
             }
-            if self.keeper.is_some() || !self.waiting.is_empty() || Instant::now() >= self.next_turn
+            if self.tracker.is_some()
+                || !self.waiting.is_empty()
+                || Instant::now() >= self.next_turn
             {
                 self.guarded(Self::turn);
             } else {
@@ -126,8 +109,12 @@ impl Updater {
         }
     }
 
+    fn keeper(&self) -> Option<&Keeper> {
+        self.tracker.as_ref().map(|tracker| &tracker.keeper)
+    }
+
     fn next_job(&self) -> Option<Job> {
-        self.schedule.next(self.keeper.as_ref()?, |name| {
+        self.schedule.next(self.keeper()?, |name| {
             self.waiting
                 .iter()
                 .any(|waiting| waiting.request.waits_for(name))
@@ -137,30 +124,35 @@ impl Updater {
     /// Whether a request needs a later cut than the ledger's.
     fn is_behind(&self) -> bool {
         let at = self
-            .keeper
-            .as_ref()
+            .keeper()
             .and_then(|keeper| keeper.at.as_ref())
             .map_or(0, |at| at.cut);
         self.waiting.iter().any(|waiting| waiting.cut > at)
     }
 
-    fn open(&mut self) -> Result<&mut Keeper, Trouble> {
-        let keeper = match self.keeper.take() {
-            Some(keeper) => keeper,
+    fn open(&mut self) -> Result<&mut Tracker, Trouble> {
+        let shared = &self.shared;
+        let tracker = match self.tracker.take() {
+            Some(tracker) => tracker,
             None => {
                 if self.damage.is_some() {
-                    Store::destroy(&self.shared.state_dir, self.shared.old_state())?;
+                    Store::destroy(&shared.state_dir, shared.old_state())?;
                 }
-                self.was_replaced |= !self.shared.site().stands();
-                self.shared.revisit_site()?;
-                let keeper = Keeper::open(&self.shared, self.damage.as_deref(), self.was_replaced)?;
-                self.shared.hand_over_state();
+                self.was_replaced |= !shared.attachment.site().stands();
+                shared.attachment.revisit_site(&shared.config)?;
+                if shared.way == Way::Follow {
+                    shared
+                        .kept_logs
+                        .start(shared.attachment.site(), Keeping::Descriptors);
+                }
+                let tracker = Tracker::open(shared, self.damage.as_deref(), self.was_replaced)?;
+                shared.hand_over_state();
                 self.damage = None;
                 self.was_replaced = false;
-                keeper
+                tracker
             }
         };
-        Ok(self.keeper.insert(keeper))
+        Ok(self.tracker.insert(tracker))
     }
 
     /// Folds if that is due, answers what it can, and does one slice of background work.
@@ -170,33 +162,28 @@ impl Updater {
             || self.shared.hook.queue.wants_folding()
             || Instant::now() >= self.next_turn
         {
-            self.next_turn = self.open()?.rhythm.next_turn(Instant::now());
+            self.next_turn = self.open()?.keeper.rhythm.next_turn(Instant::now());
             self.open()?.catch_up()?;
             self.shared.hand_over_state();
         }
-        self.open()?.note_unreadable()?;
+        self.open()?.keeper.note_unreadable()?;
         self.serve()?;
-        self.next_turn = (self.next_turn).min(self.open()?.rhythm.next_turn(Instant::now()));
+        self.next_turn = (self.next_turn).min(self.open()?.keeper.rhythm.next_turn(Instant::now()));
         if let Some(job) = self.next_job().filter(|job| job.starts <= Instant::now()) {
             self.publish();
-            self.keeper
-                .as_mut()
-                .map_or(Ok(()), |keeper| self.schedule.run(keeper, job))?;
+            if let Some(tracker) = &mut self.tracker {
+                self.schedule.run(&mut tracker.keeper, job)?;
+            }
             self.serve()?;
         }
-        if let Some(keeper) = self
-            .keeper
-            .as_mut()
-            .filter(|keeper| !keeper.is_rebuilding())
+        if let Some(Tracker { keeper, .. }) = &mut self.tracker
+            && !keeper.is_rebuilding()
             && self.waiting.is_empty()
         {
             keeper.loosen();
         }
         // Trouble in a rebuild comes back with its next slice, so it is over only when none is left.
-        if self
-            .keeper
-            .as_ref()
-            .is_some_and(|keeper| !keeper.is_rebuilding())
+        if self.keeper().is_some_and(|keeper| !keeper.is_rebuilding())
             && self.trouble.take().is_some()
         {
             tracing::info!("upkeep works again");
@@ -206,14 +193,15 @@ impl Updater {
 
     fn serve(&mut self) -> Result<(), Trouble> {
         let mut position = 0;
-        if let (Some(keeper), false) = (&mut self.keeper, self.waiting.is_empty()) {
-            keeper.commit()?;
+        if let (Some(tracker), false) = (&mut self.tracker, self.waiting.is_empty()) {
+            tracker.keeper.commit()?;
             // So that whoever has an answer finds a status that is at least as new.
             self.publish();
         }
-        while let (Some(keeper), Some(waiting)) = (&mut self.keeper, self.waiting.get_mut(position))
+        while let (Some(tracker), Some(waiting)) =
+            (&mut self.tracker, self.waiting.get_mut(position))
         {
-            if keeper.serve(waiting)? {
+            if tracker.serve(waiting)? {
                 self.waiting.remove(position);
             } else {
                 position += 1;
@@ -267,12 +255,12 @@ impl Updater {
                 tracing::warn!("{trouble}, so it is built again");
                 self.damage = Some(trouble.to_string());
             }
-            Trouble::Family { id, .. } => drop(self.shared.unreadable.lock().insert(id)),
+            Trouble::Family { id, .. } => drop(self.shared.desk.unreadable.lock().insert(id)),
             Trouble::Replaced => self.was_replaced = true,
             _ => {}
         }
-        self.shared.revoke_views();
-        self.keeper = None;
+        self.shared.leases.revoke_all();
+        self.tracker = None;
         self.next_turn = Instant::now();
         self.waiting
             .iter_mut()
@@ -304,7 +292,7 @@ impl Updater {
     }
 
     fn publish(&self) {
-        let published = match (&self.keeper, &self.trouble) {
+        let published = match (self.keeper(), &self.trouble) {
             (Some(keeper), _) => Published {
                 cursor: keeper.stored_checkpoint.position.cursor,
                 families: keeper.family_statuses(),
@@ -316,18 +304,14 @@ impl Updater {
                     .map_or("the state is being opened again", |(cause, _)| cause),
             ),
         };
-        self.shared.publish(published);
-        self.shared.gauges.show(&self.shared.status());
+        self.shared.report.publish(published);
+        self.shared.report.gauges.show(&self.shared.status());
     }
 
     fn degraded_status(&self, cause: &str) -> Published {
-        let mut published = self
-            .shared
-            .published()
-            .map(Arc::unwrap_or_clone)
-            .unwrap_or_default();
+        let mut published = self.shared.report.published().unwrap_or_default();
         if published.families.is_empty() {
-            let names = Manifest::read(&self.shared.path)
+            let names = Manifest::read(&self.shared.attachment.path)
                 .map(|manifest| Vec::from_iter(manifest.family_names().cloned()))
                 .unwrap_or_default();
             published.families.extend(names.into_iter().map(|name| {
@@ -357,21 +341,21 @@ impl Updater {
                     .map(|kept| updater.kept = kept),
                 false => updater
                     .open()
-                    .and_then(|keeper| keeper.catch_up().and_then(|()| keeper.commit()))
+                    .and_then(|own| own.catch_up().and_then(|()| own.keeper.commit()))
                     .map(drop),
             });
         }
-        self.shared.revoke_views();
-        if let Some(keeper) = &mut self.keeper {
-            keeper.at = None;
+        self.shared.leases.revoke_all();
+        if let Some(tracker) = &mut self.tracker {
+            tracker.keeper.at = None;
         }
     }
 
     /// Ends every request that is waiting, and gives what seals the state.
     pub(crate) fn into_sealer(self) -> Box<dyn FnOnce() + Send + Sync> {
-        let keeper = self.keeper.zip(self.kept);
+        let tracker = self.tracker.zip(self.kept);
         Box::new(move || {
-            if let Some(Err(trouble)) = keeper.map(|(keeper, kept)| keeper.seal(kept)) {
+            if let Some(Err(trouble)) = tracker.map(|(tracker, kept)| tracker.seal(kept)) {
                 tracing::warn!(
                     "the state was not sealed, so the next run may rebuild it: {trouble}"
                 );

@@ -4,8 +4,7 @@ use std::time::{Duration, Instant};
 
 use rocksync_protocol::Stamp;
 
-use super::family::{Coverage, Family};
-use super::keeper::Keeper;
+use super::state::{Coverage, Family, Keeper};
 use crate::error::Trouble;
 use crate::system;
 
@@ -51,7 +50,7 @@ impl Schedule {
     /// `is_wanted` says whether somebody is waiting for a family. Those go first.
     pub(super) fn next(&self, keeper: &Keeper, is_wanted: impl Fn(&str) -> bool) -> Option<Job> {
         keeper.at.as_ref()?;
-        let on_demand = keeper.shared.mode.works_on_demand();
+        let on_demand = keeper.shared.way.works_on_demand();
         let covered = keeper
             .families
             .values()
@@ -92,7 +91,7 @@ impl Schedule {
             Work::Rebuild => REBUILD_SLICE_BYTES,
             Work::Scrub => SCRUB_SLICE_BYTES,
         };
-        let yields = keeper.shared.mode.is_embedded() && !job.is_wanted;
+        let yields = keeper.shared.way.is_embedded() && !job.is_wanted;
         let mut run = || keeper.run_slice(job.family, budget.min(rate / 8));
         let bytes = if yields {
             system::in_background(run)
@@ -131,9 +130,8 @@ fn due(keeper: &Keeper, family: &Family) -> Option<Work> {
     {
         Some(Work::Rebuild)
     } else {
-        let mut removals = keeper.following.removals.iter();
-        let awaits_removal = removals.any(|removal| removal.family == family.reference.id);
-        (!awaits_removal && (family.record.pass.is_some() || family.record.drifted || scrub_is_due))
+        (!family.awaits_removal
+            && (family.record.pass.is_some() || family.record.drifted || scrub_is_due))
             .then_some(Work::Scrub)
     }
 }

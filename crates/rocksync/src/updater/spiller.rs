@@ -4,8 +4,8 @@ use std::io;
 use std::sync::Arc;
 use std::thread::JoinHandle;
 
-use crate::shared::Shared;
 use crate::system;
+use crate::updater::Shared;
 
 /// Dropping it ends its thread.
 pub(crate) struct Spiller {

@@ -1,25 +1,28 @@
 //! One state of the database with its ledger, as exchanges read it.
 
+mod desk;
 pub(crate) mod held;
+mod requests;
 pub(crate) mod verify;
 
 use std::ops::ControlFlow;
-use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Weak};
 
+use parking_lot::Mutex;
 use rocksync_protocol::{
     Entry, Error, FamilyView, Outcome, RowHasher, RowRepair, Selection, Stamp, Value,
 };
 use rocksync_sketch::{HashedRow, KeyHash};
 
-use crate::FamilyConfig;
+pub(crate) use self::desk::Desk;
+pub(crate) use self::requests::{Command, RepairJob, Request};
 use crate::error::Trouble;
 use crate::lease::Lease;
 use crate::ledger::{Ledger, Wanted};
+use crate::report::Report;
 use crate::rocks::database::{FamilyRef, Snapshot};
 use crate::rocks::options::Order;
-use crate::shared::Shared;
-use crate::updater::{Command, RepairJob, Request};
+use crate::{Config, FamilyConfig};
 
 /// A scan lets go of the database after this many rows, so that closing it does not wait.
 const ROWS_PER_READ: u64 = 16_384;
@@ -28,6 +31,25 @@ const ROWS_PER_READ: u64 = 16_384;
 pub(crate) struct Pins {
     pub(crate) ledgers: Vec<Ledger>,
     pub(crate) snapshot: Arc<Snapshot>,
+}
+
+/// The pins of every open view, so that they can be taken back.
+#[derive(Default)]
+pub(crate) struct Leases(Mutex<Vec<Weak<Lease<Pins>>>>);
+
+impl Leases {
+    pub(crate) fn lease(&self, pins: Pins) -> Arc<Lease<Pins>> {
+        let lease = Arc::new(Lease::new(Arc::new(pins)));
+        let mut leases = self.0.lock();
+        leases.retain(|lease| lease.strong_count() > 0);
+        leases.push(Arc::downgrade(&lease));
+        lease
+    }
+
+    pub(crate) fn revoke_all(&self) {
+        let leases = std::mem::take(&mut *self.0.lock());
+        (leases.iter().filter_map(Weak::upgrade)).for_each(|lease| lease.revoke());
+    }
 }
 
 #[derive(Clone)]
@@ -41,7 +63,9 @@ pub(crate) struct ViewedFamily {
 
 #[derive(Clone)]
 pub(crate) struct View {
-    pub(crate) shared: Arc<Shared>,
+    pub(crate) config: Arc<Config>,
+    pub(crate) desk: Arc<Desk>,
+    pub(crate) report: Arc<Report>,
     pub(crate) pins: Arc<Lease<Pins>>,
     pub(crate) cut: u64,
     pub(crate) commits: u64,
@@ -90,12 +114,12 @@ impl View {
                 let error = Error::NotReady(format!(
                     "the state is damaged ({cause}) and is being built again; try again"
                 ));
-                self.shared.send(Command::Damaged(cause));
+                self.desk.send(Command::Damaged(cause));
                 error
             }
             Trouble::Family { id, cause } => {
-                self.shared.unreadable.lock().insert(id);
-                self.shared.send(Command::Wake);
+                self.desk.unreadable.lock().insert(id);
+                self.desk.send(Command::Wake);
                 Error::Store(format!("family {:?}: {cause}", family.reference.name))
             }
             other => other.into(),
@@ -192,7 +216,7 @@ impl rocksync_protocol::View for View {
                 })?;
                 Ok(is_late.unwrap_or_else(|| rows.has_moved()))
             })?;
-            self.shared.rows_scanned.fetch_add(scanned, Relaxed);
+            self.report.count_scanned(scanned);
             if is_late {
                 let cause = "the followed database moved on before its rows were read; try again";
                 return Err(Error::NotReady(cause.into()));
@@ -220,7 +244,7 @@ impl rocksync_protocol::View for View {
     }
 
     fn repair(&self, family: usize, repairs: &[RowRepair]) -> Result<Vec<Outcome>, Error> {
-        self.shared.check_writable()?;
+        self.desk.check_writable()?;
         let token = self
             .repair_token
             .clone()
@@ -243,8 +267,8 @@ impl rocksync_protocol::View for View {
             };
             Ok((job, family.reference.name.clone()))
         })?;
-        let outcomes = self.shared.ask(|reply| Request::Repair { job, reply })?;
-        if let Some(listener) = &self.shared.config.on_repair {
+        let outcomes = self.desk.ask(|reply| Request::Repair { job, reply })?;
+        if let Some(listener) = &self.config.on_repair {
             for (row, _) in repairs
                 .iter()
                 .zip(&outcomes)

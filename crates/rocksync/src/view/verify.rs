@@ -1,7 +1,6 @@
 //! Checks the ledger and the sketch against the rows themselves.
 
 use std::ops::ControlFlow::{Break, Continue};
-use std::sync::atomic::Ordering::Relaxed;
 
 use rocksync_protocol::Error;
 use rocksync_sketch::{Digest, HashedRow, KeyHash, ShardedSketch};
@@ -35,7 +34,7 @@ impl Verification {
 impl View {
     pub(crate) fn verify(&self, family: usize) -> Result<Verification, Error> {
         let kept = &self.families[family].sketch;
-        let empty = crate::Layout::of(kept).empty_sketch(&self.shared.config.registry)?;
+        let empty = crate::Layout::of(kept).empty_sketch(&self.config.registry)?;
         let of_rows = sum(empty.clone(), |from: Option<Vec<u8>>, rows| {
             self.hash_rows(family, from, rows)
         })?;
@@ -74,7 +73,7 @@ impl View {
                     Continue(())
                 })
         })?;
-        self.shared.rows_scanned.fetch_add(scanned as u64, Relaxed);
+        self.report.count_scanned(scanned as u64);
         Ok(next)
     }
 

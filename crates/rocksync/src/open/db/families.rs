@@ -14,7 +14,7 @@ use crate::rocks::database::Opened;
 impl<E: Engine> Db<E> {
     /// Lends the database out mutably, which takes stopping the updater for the while.
     fn exclusively<T>(&mut self, change: impl FnOnce(&mut E) -> T) -> T {
-        let site = self.shared().site();
+        let site = self.shared().attachment.site();
         let rocks = &mut self.rocks;
         self.plugin.without_database(|| {
             loop {

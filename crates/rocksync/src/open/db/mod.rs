@@ -22,8 +22,9 @@ use crate::open::plugin::{Plugin, wait_until_sole};
 use crate::rocks::database::Opened;
 use crate::rocks::options::Way;
 use crate::rocks::plan::Plan;
-use crate::shared::{Mode, Shared};
-use crate::updater::{Command, Request};
+use crate::source::Embedded;
+use crate::updater::Shared;
+use crate::view::{Command, Request};
 use crate::{Config, Engine, Handle, OpenError, Verification};
 
 /// A service's RocksDB, with a sketch of each column family kept up to date.
@@ -49,7 +50,7 @@ impl<E: Engine> Db<E> {
         let rocks = Arc::new(rocks);
         let database = Opened::live(&rocks, &plan.site);
         Ok(Self {
-            plugin: plan.start(database, Mode::Hook)?,
+            plugin: plan.start(database, Embedded)?,
             rocks,
         })
     }
@@ -103,6 +104,7 @@ impl<E: Engine> Db<E> {
         const PATIENCE: std::time::Duration = std::time::Duration::from_secs(2);
         let (reply, answer) = crossbeam::channel::bounded(1);
         self.shared()
+            .desk
             .send(Command::Request(Request::FilesChange { changed, reply }));
         // One that is slow still sees this before any later request, and one that is degraded has the MANIFEST.
         let _ = answer.recv_timeout(PATIENCE);

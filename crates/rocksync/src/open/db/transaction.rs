@@ -7,7 +7,7 @@ use rocksdb::{
 
 use super::Db;
 use crate::Engine;
-use crate::shared::Shared;
+use crate::updater::Shared;
 
 /// A transaction whose writes count at commit, and never on rollback. It dereferences to `rocksdb`'s.
 pub struct Transaction<'db, E> {

@@ -49,6 +49,25 @@ impl Written {
     }
 }
 
+/// How a flush has ended.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Flush {
+    Done,
+    /// The database's background work has been cancelled.
+    Cancelled,
+    Failed,
+}
+
+impl From<Result<(), rocksdb::Error>> for Flush {
+    fn from(outcome: Result<(), rocksdb::Error>) -> Self {
+        match outcome.map_err(|error| error.kind()) {
+            Ok(()) => Self::Done,
+            Err(rocksdb::ErrorKind::ShutdownInProgress) => Self::Cancelled,
+            Err(_) => Self::Failed,
+        }
+    }
+}
+
 pub(crate) trait Database: Send + Sync {
     fn sequence(&self) -> u64;
     fn has(&self, family: &FamilyRef) -> bool;

@@ -18,6 +18,11 @@ impl Way {
     pub(crate) fn is_embedded(self) -> bool {
         matches!(self, Self::Hook | Self::Follower)
     }
+
+    /// Where nobody else writes, a family is built only when it is asked for, and never scrubbed.
+    pub(crate) fn works_on_demand(self) -> bool {
+        matches!(self, Self::Read | Self::Repair)
+    }
 }
 
 /// Options that share their classes, and the reason for those.

@@ -5,24 +5,24 @@
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
-use super::family::Family;
-use super::keeper::Keeper;
+use super::Tracker;
 use crate::error::Trouble;
-use crate::rescans::Cause;
+use crate::report::Cause;
 use crate::rocks::database::Database;
 use crate::rocks::files::{self, Change};
-use crate::shared::Mode;
+use crate::rocks::options::Way;
+use crate::updater::state::Family;
 
 /// A file is deleted once reads no longer use it, unless an iterator or a backup holds on to it.
 const DELETION_PATIENCE: Duration = Duration::from_secs(2);
 
 pub(super) struct Removal {
-    pub(super) family: u32,
+    family: u32,
     table: u64,
     seen_at: Instant,
 }
 
-impl Keeper {
+impl Tracker {
     /// Allows for the changes up to `sequence`, and gives how many sequence numbers ingestions took.
     /// `database` is `None` once it has been let go of.
     pub(super) fn absorb_changes(
@@ -32,53 +32,59 @@ impl Keeper {
     ) -> Result<u64, Trouble> {
         let mut taken = BTreeSet::new();
         let mut later = Vec::new();
-        let is_embedded = self.shared.mode.is_embedded();
+        let is_embedded = self.shared.way.is_embedded();
         let uses = |table| database.filter(|_| is_embedded)?.uses_table(table);
-        for change in std::mem::take(&mut self.following.changes) {
+        for change in std::mem::take(&mut self.tail.changes) {
             match change {
                 // With the lock held, all that happens is the repair's own doing.
-                _ if matches!(self.shared.mode, Mode::Writable { .. }) => {}
+                _ if self.shared.way == Way::Repair => {}
                 Change::Ingested {
                     family,
                     sequence: at,
                     table,
                 } => {
-                    let is_live = self.following.manifest.live.contains_key(&table);
+                    let is_live = self.tail.manifest.live.contains_key(&table);
                     if at > sequence || (at == 0 && is_live && uses(table) == Some(false)) {
                         later.push(change);
                         continue;
                     }
-                    taken.extend(Some(at).filter(|at| *at > self.checkpoint.position.cursor));
-                    self.rebuild(family, Cause::INGESTED)?;
+                    taken
+                        .extend(Some(at).filter(|at| *at > self.keeper.checkpoint.position.cursor));
+                    self.keeper.rebuild(family, Cause::INGESTED)?;
                 }
                 Change::Removed { family, .. } if !is_embedded => {
-                    self.rebuild(family, Cause::REMOVED)?
+                    self.keeper.rebuild(family, Cause::REMOVED)?
                 }
                 // Most often a compaction had nothing left to write, so the family stays ready while it is scrubbed.
                 Change::Removed { family, table } => {
-                    if let Some(own) = self.families.get(&family).filter(|own| !own.record.drifted)
+                    if let Some(own) = self
+                        .keeper
+                        .families
+                        .get(&family)
+                        .filter(|own| !own.record.drifted)
                     {
-                        self.count_rescan(own, Cause::REMOVED);
+                        self.keeper.families.count_rescan(own, Cause::REMOVED);
                     }
                     let seen_at = Instant::now();
-                    self.following.removals.push(Removal {
+                    self.removals.push(Removal {
                         family,
                         table,
                         seen_at,
                     });
                 }
-                Change::Missed => self.rebuild_all(Cause::MISSED_EDITS)?,
+                Change::Missed => self.keeper.rebuild_all(Cause::MISSED_EDITS)?,
                 Change::Listed { family, .. } | Change::Compacted { family } => {
-                    if let Some(family) = self.families.get_mut(&family) {
+                    if let Some(family) = self.keeper.families.get_mut(&family) {
                         family.record.vetted &= !family.traits.has_filter;
                     }
                 }
                 Change::Families => {}
             }
         }
-        let site = self.shared.site();
-        self.following.removals.retain(|removal| {
-            self.families
+        let site = self.shared.attachment.site();
+        self.removals.retain(|removal| {
+            self.keeper
+                .families
                 .get_mut(&removal.family)
                 .into_iter()
                 .for_each(Family::note_drift);
@@ -87,12 +93,15 @@ impl Keeper {
             (is_on_disk && removal.seen_at.elapsed() < DELETION_PATIENCE)
                 || uses(removal.table) == Some(true)
         });
+        for (id, family) in self.keeper.families.iter_mut() {
+            family.awaits_removal = self.removals.iter().any(|removal| removal.family == *id);
+        }
 
-        let manifest = &self.following.manifest;
-        let position = &mut self.checkpoint.position;
+        let manifest = &self.tail.manifest;
+        let position = &mut self.keeper.checkpoint.position;
         position.manifest = manifest.number;
         position.silent_changes = manifest.silent_changes.saturating_sub(later.len() as u64);
-        self.following.changes = later;
+        self.tail.changes = later;
         Ok(taken.len() as u64)
     }
 }

@@ -1,21 +1,63 @@
 //! Which families there are, under which settings, and when one must be built again.
 
+use std::collections::BTreeMap;
+use std::ops::{Deref, DerefMut};
+use std::sync::Arc;
 use std::time::Duration;
 
-use rocksync_protocol::{RowHasher, Stamp, Versioning};
+use rocksync_protocol::Versioning;
 use rocksync_sketch::ShardedSketch;
 
-use super::family::{Coverage, Family, Resketch};
-use super::keeper::Keeper;
+use super::family::{Coverage, Family};
 use crate::error::Trouble;
-use crate::ledger::{FamilyRecord, Pass, SketchLog, Step};
-use crate::rescans::Cause;
-use crate::rocks::database::{FamilyRef, Snapshot};
-use crate::rocks::files::OptionsFile;
+use crate::ledger::{Checkpoint, FamilyRecord, Pass, SketchLog, Step};
+use crate::report::Cause;
+use crate::rocks::database::Snapshot;
+use crate::rocks::files::{Manifest, OptionsFile};
 use crate::rocks::options::{Refusal, STATISTICS_FAMILY, TTL_SUFFIX_LEN, Traits};
+use crate::updater::shared::Shared;
 use crate::{FamilyConfig, Layout};
 
-impl Keeper {
+/// The state's families, by their ids. Whatever starts or retires a ledger is given the checkpoint.
+pub(crate) struct Families {
+    shared: Arc<Shared>,
+    families: BTreeMap<u32, Family>,
+    /// Those whose records are still to be deleted.
+    pub(crate) dropped: Vec<Family>,
+    pub(crate) options: OptionsFile,
+    /// The warning, if the table of options lacks some of the database's.
+    pub(crate) unknown_options: Option<String>,
+    /// Whether stamps were kept here before, and are gone.
+    pub(crate) lost_stamps: bool,
+}
+
+impl Deref for Families {
+    type Target = BTreeMap<u32, Family>;
+
+    fn deref(&self) -> &Self::Target {
+        &self.families
+    }
+}
+
+impl DerefMut for Families {
+    fn deref_mut(&mut self) -> &mut Self::Target {
+        &mut self.families
+    }
+}
+
+impl Families {
+    pub(crate) fn new(shared: &Arc<Shared>, options: OptionsFile, lost_stamps: bool) -> Self {
+        Self {
+            shared: Arc::clone(shared),
+            families: BTreeMap::new(),
+            dropped: Vec::new(),
+            unknown_options: (options.names_unknown())
+                .map(|finding| format!("{finding}; check that none of them hides or changes rows")),
+            options,
+            lost_stamps,
+        }
+    }
+
     /// The family's settings: those given, or else for a command those that its service left in the state.
     fn settings(
         &self,
@@ -29,7 +71,7 @@ impl Keeper {
             .given_for(&record.name)
             .cloned()
             .unwrap_or_default();
-        if shared.config.given_for(&record.name).is_none() && shared.mode.adopts_settings() {
+        if shared.config.given_for(&record.name).is_none() && !shared.way.is_embedded() {
             config.left_out = record.left_out;
             config.layout = sketch.map_or(config.layout, Layout::of);
             if record.stamped {
@@ -41,7 +83,7 @@ impl Keeper {
                 _ => Versioning::None,
             };
         }
-        let has_ttl = shared.mode.adopts_settings() && traits.has_ttl;
+        let has_ttl = !shared.way.is_embedded() && traits.has_ttl;
         if has_ttl && config.rules().is_empty() {
             config = config.value_part("without the TTL suffix", |value| {
                 &value[..value.len().saturating_sub(TTL_SUFFIX_LEN)]
@@ -55,8 +97,9 @@ impl Keeper {
     }
 
     /// Takes in a stored family, and starts whatever its settings call for.
-    pub(super) fn restore_family(
+    pub(crate) fn restore(
         &mut self,
+        checkpoint: &mut Checkpoint,
         id: u32,
         record: FamilyRecord,
         sketch_log: SketchLog,
@@ -70,12 +113,12 @@ impl Keeper {
         let other_rules = record.rules != config.rules();
         let is_foreign = other_rules
             && !record.rules.is_empty()
-            && self.shared.mode.adopts_settings()
+            && !self.shared.way.is_embedded()
             && self.shared.config.given_for(&record.name).is_none();
         let is_barred = is_foreign || traits.refusal.is_some();
         let other_stamps = config.versioning == Versioning::Value && !record.stamps_from_values;
         // A command has no time to wait for a scrub.
-        let has_drifted = record.drifted && self.shared.mode.adopts_settings();
+        let has_drifted = record.drifted && !self.shared.way.is_embedded();
         let mut family = Family::new(id, record.clone(), config, traits);
         (family.stored_record, family.sketch_log, family.sketch) =
             (Some(record), sketch_log, sketch);
@@ -91,28 +134,34 @@ impl Keeper {
         self.families.insert(id, family);
 
         if !is_barred && (other_rules || other_stamps) {
-            self.rebuild(id, Cause::SETTINGS)?;
+            self.rebuild(checkpoint, id, Cause::SETTINGS)?;
         } else if has_drifted {
-            self.rebuild(id, Cause::REMOVED)?;
+            self.rebuild(checkpoint, id, Cause::REMOVED)?;
         }
         Ok(())
     }
 
-    /// Brings the families into line with the database's.
-    pub(super) fn refresh_families(&mut self, snapshot: &Snapshot) -> Result<(), Trouble> {
-        let current = &self.following.manifest.families;
+    /// Brings the families into line with the database's. `doubt` is why the state is not trusted, if it is not.
+    pub(crate) fn refresh(
+        &mut self,
+        checkpoint: &mut Checkpoint,
+        manifest: &Manifest,
+        snapshot: &Snapshot,
+        doubt: Option<Cause>,
+    ) -> Result<(), Trouble> {
+        let current = &manifest.families;
         for (_, family) in self.families.extract_if(.., |id, family| {
             current
                 .get(id)
                 .is_none_or(|listed| listed.name != family.record.name)
         }) {
-            self.checkpoint.retired.push(family.record.ledger);
+            checkpoint.retired.push(family.record.ledger);
             if let Some(Pass {
                 step: Step::Carry { ledger, .. },
                 ..
             }) = family.record.pass
             {
-                self.checkpoint.retired.push(ledger);
+                checkpoint.retired.push(ledger);
             }
             self.dropped.push(family);
         }
@@ -121,12 +170,13 @@ impl Keeper {
             .map(|(id, listed)| (*id, listed.name.clone()))
             .collect();
         if !new.is_empty() {
-            self.options = OptionsFile::newest(&self.shared.path).map_err(Trouble::of_database)?;
+            self.options =
+                OptionsFile::newest(&self.shared.attachment.path).map_err(Trouble::of_database)?;
         }
         for (id, name) in new {
             // One that the file lacks was created after this cut.
             if let Some(traits) = self.options.traits(&name, self.shared.way) {
-                self.add_family(id, name, traits)?;
+                self.add(checkpoint, id, name, traits, doubt.unwrap_or(Cause::NEW))?;
             }
         }
 
@@ -156,10 +206,17 @@ impl Keeper {
         }
         uncovered
             .into_iter()
-            .try_for_each(|id| self.rebuild(id, Cause::LEFT_OUT))
+            .try_for_each(|id| self.rebuild(checkpoint, id, Cause::LEFT_OUT))
     }
 
-    fn add_family(&mut self, id: u32, name: String, traits: Traits) -> Result<(), Trouble> {
+    fn add(
+        &mut self,
+        checkpoint: &mut Checkpoint,
+        id: u32,
+        name: String,
+        traits: Traits,
+        cause: Cause,
+    ) -> Result<(), Trouble> {
         let record = FamilyRecord {
             name,
             ..FamilyRecord::default()
@@ -172,9 +229,8 @@ impl Keeper {
             family.coverage = Coverage::Barred;
         }
         // A command cannot know which families the service stamps, only that it stamped some.
-        family.record.stamped |= self.lost_stamps
-            && self.shared.hook.journal.existed
-            && self.shared.mode.adopts_settings();
+        family.record.stamped |=
+            self.lost_stamps && self.shared.hook.journal.existed && !self.shared.way.is_embedded();
         let is_lost = self.lost_stamps && family.record.stamped;
         if is_lost {
             tracing::warn!(
@@ -184,67 +240,34 @@ impl Keeper {
             family.record.horizon = Some(self.shared.hook.clock.tick().0);
             family.record.stamps_lost_at = family.record.horizon;
         }
-        let cause = self.following.doubt.unwrap_or(Cause::NEW);
         self.count_rescan(&family, cause);
         family.record.pass = Some(Pass {
             first: !is_lost,
             ..Pass::rebuild(cause, false)
         });
-        family.start_ledger(&mut self.checkpoint, &self.shared.config.registry)?;
+        family.start_ledger(checkpoint, &self.shared.config.registry)?;
         self.families.insert(id, family);
         Ok(())
     }
 
     /// Whether a scan that starts now leaves a ledger that the command need not scan again.
     fn vets(&self, family: &Family) -> bool {
-        !(family.traits.has_filter && self.shared.mode.is_embedded())
+        !(family.traits.has_filter && self.shared.way.is_embedded())
     }
 
-    pub(super) fn count_rescan(&self, family: &Family, cause: Cause) {
+    pub(crate) fn count_rescan(&self, family: &Family, cause: Cause) {
         if family.coverage == Coverage::Covered && !family.config.left_out {
-            (self.shared.rescans).count(&family.record.name, cause, &self.shared.gauges);
+            self.shared.report.count_rescan(&family.record.name, cause);
         }
-    }
-
-    /// The command has no later scrub to count on, so it scans what may have changed unseen before it answers.
-    pub(super) fn vet(&mut self, is_asked: impl Fn(&str) -> bool) -> Result<(), Trouble> {
-        let is_due = |family: &&Family| {
-            !family.record.vetted
-                && family.coverage == Coverage::Covered
-                && is_asked(&family.record.name)
-        };
-        let cause = |family: &Family| match family.traits.has_filter {
-            true => (family.reference.id, Cause::FILTER),
-            false => (family.reference.id, Cause::UNVETTED),
-        };
-        let families = self
-            .families
-            .values()
-            .filter(|_| !self.shared.mode.is_embedded());
-        let due: Vec<_> = families.filter(is_due).map(cause).collect();
-        for (id, cause) in due {
-            self.rebuild(id, cause)?;
-            // The scan reads the present cut, so a view at that cut can take repairs.
-            if let (Some(family), Some(at)) = (self.families.get_mut(&id), &self.at) {
-                family.followed_since = at.cut;
-            }
-        }
-        Ok(())
-    }
-
-    /// Records the damage that readers have met. A rebuild meets it again, for as long as it is there.
-    pub(super) fn note_unreadable(&mut self) -> Result<(), Trouble> {
-        let reported = self.shared.unreadable.lock().clone();
-        for &id in &reported {
-            self.rebuild(id, Cause::UNREADABLE)?;
-            self.commit()?;
-            self.shared.unreadable.lock().remove(&id);
-        }
-        Ok(())
     }
 
     /// Stops trusting a family's ledger until every row has been read again.
-    pub(super) fn rebuild(&mut self, id: u32, cause: Cause) -> Result<(), Trouble> {
+    pub(crate) fn rebuild(
+        &mut self,
+        checkpoint: &mut Checkpoint,
+        id: u32,
+        cause: Cause,
+    ) -> Result<(), Trouble> {
         let Some(mut family) = self.families.remove(&id) else {
             return Ok(());
         };
@@ -278,8 +301,8 @@ impl Keeper {
                 })
             }
             _ => {
-                self.checkpoint.retired.push(family.record.ledger);
-                family.start_ledger(&mut self.checkpoint, &self.shared.config.registry)?;
+                checkpoint.retired.push(family.record.ledger);
+                family.start_ledger(checkpoint, &self.shared.config.registry)?;
                 Some(Pass::rebuild(cause, false))
             }
         };
@@ -287,22 +310,16 @@ impl Keeper {
         Ok(())
     }
 
-    pub(super) fn rebuild_all(&mut self, cause: Cause) -> Result<(), Trouble> {
-        self.families
-            .keys()
-            .copied()
-            .collect::<Vec<_>>()
-            .into_iter()
-            .try_for_each(|id| self.rebuild(id, cause))
-    }
-
     /// Under another hash key every entry moves, so each family gets a new ledger and its stamps are carried over.
-    pub(super) fn change_hash_key(&mut self, hash_key: [u8; 32]) -> Result<(), Trouble> {
-        let old_key = std::mem::replace(&mut self.checkpoint.hash_key, hash_key);
+    pub(crate) fn change_hash_key(
+        &mut self,
+        checkpoint: &mut Checkpoint,
+        hash_key: [u8; 32],
+    ) -> Result<(), Trouble> {
+        let old_key = std::mem::replace(&mut checkpoint.hash_key, hash_key);
         if old_key == hash_key {
             return Ok(());
         }
-        self.hasher = RowHasher::new(&hash_key);
         for (id, mut family) in std::mem::take(&mut self.families) {
             self.count_rescan(&family, Cause::HASH_KEY);
             let mut pass = Pass::rebuild(Cause::HASH_KEY, false);
@@ -315,11 +332,11 @@ impl Keeper {
                 ..
             }) = family.record.pass
             {
-                self.checkpoint
+                checkpoint
                     .retired
                     .push(std::mem::replace(&mut source, (ledger, hash_key)).0);
             }
-            family.start_ledger(&mut self.checkpoint, &self.shared.config.registry)?;
+            family.start_ledger(checkpoint, &self.shared.config.registry)?;
             if family.record.stamped {
                 pass.step = Step::Carry {
                     ledger: source.0,
@@ -328,7 +345,7 @@ impl Keeper {
                 };
                 family.filling = None;
             } else {
-                self.checkpoint.retired.push(source.0);
+                checkpoint.retired.push(source.0);
             }
             family.record.pass = Some(pass);
             self.families.insert(id, family);
@@ -346,7 +363,7 @@ impl Pass {
         }
     }
 
-    pub(super) fn scrub() -> Self {
+    pub(crate) fn scrub() -> Self {
         Self {
             rebuild: None,
             step: Step::Scan { from: None },
@@ -354,59 +371,5 @@ impl Pass {
             first: false,
             clears_drift: true,
         }
-    }
-}
-
-impl Family {
-    fn new(id: u32, mut record: FamilyRecord, config: FamilyConfig, traits: Traits) -> Self {
-        // A clock that was set back must not put the next scrub off.
-        record.scrubbed_at = record.scrubbed_at.min(Stamp::now().0);
-        Self {
-            reference: FamilyRef {
-                id,
-                name: record.name.clone(),
-            },
-            config,
-            coverage: Coverage::Covered,
-            traits,
-            record,
-            stored_record: None,
-            sketch: None,
-            sketch_log: SketchLog::default(),
-            sketch_replaced: false,
-            resketch: None,
-            filling: None,
-            audit: None,
-            followed_since: 0,
-            deleted_span: None,
-            urgent: false,
-            unreadable: None,
-            mended: 0,
-        }
-    }
-
-    fn record_settings(&mut self) {
-        let (record, config) = (&mut self.record, &self.config);
-        record.left_out = config.left_out;
-        record.rules = config.rules();
-        record.stamped |= config.keeps_versions();
-        record.stamps_writes = config.keeps_versions();
-        record.stamps_from_values = config.versioning == Versioning::Value;
-        record.tombstone_grace_micros = config
-            .tombstone_grace
-            .as_micros()
-            .try_into()
-            .unwrap_or(u64::MAX);
-    }
-
-    pub(super) fn start_resketch(
-        &mut self,
-        registry: &rocksync_sketch::Registry,
-    ) -> Result<(), Trouble> {
-        self.resketch = Some(Resketch {
-            sketch: self.config.layout.empty_sketch(registry)?,
-            below: 0,
-        });
-        Ok(())
     }
 }

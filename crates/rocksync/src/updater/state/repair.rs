@@ -5,34 +5,22 @@ use std::sync::Arc;
 
 use rocksync_protocol::{Error, Outcome, Readiness, RowRepair, Version};
 
+use super::Keeper;
 use super::family::Family;
-use super::keeper::Keeper;
 use crate::error::Trouble;
-use crate::ledger::{Known, Wanted};
+use crate::ledger::Wanted;
 use crate::rocks::batch::{Effect, Record};
 use crate::rocks::database::{Database, Erase, Reader, RowWrite};
 use crate::rocks::options::Order;
-use crate::shared::Reservation;
 use crate::stamps::{Origin, time};
+use crate::updater::shared::Reservation;
+use crate::view::RepairJob;
 
 /// RocksDB makes other writes wait for a batch, so runs of repairs are short.
 const RUN_ROWS: usize = 1024;
 const RUN_BYTES: usize = 1 << 20;
 /// After each range delete, the next read goes through all those in the memtable again. So at this many it is flushed.
 const RANGES_IN_A_MEMTABLE: usize = 4096;
-
-pub(crate) struct RepairJob {
-    pub(crate) family: u32,
-    /// The view's token, by which it is known to come from this state.
-    pub(crate) token: Arc<()>,
-    pub(crate) cut: u64,
-    pub(crate) sequence: u64,
-    /// How many commits the view's ledger had had.
-    pub(crate) commits: u64,
-    pub(crate) repairs: Vec<RowRepair>,
-    /// What the view held for each repair's key.
-    pub(crate) expected: Vec<Known>,
-}
 
 /// A job whose keys are reserved. `cut` is the one that the ledger is at.
 struct Repairing<'a> {
@@ -44,12 +32,12 @@ struct Repairing<'a> {
 }
 
 impl Keeper {
-    pub(super) fn repair(
+    /// The ledger must have reached the cut `asked_at`.
+    pub(crate) fn repair(
         &mut self,
         job: &RepairJob,
+        asked_at: u64,
     ) -> Result<Result<Vec<Outcome>, Error>, Trouble> {
-        let asked_at = self.shared.hook.next_cut();
-        self.catch_up()?;
         self.commit()?;
         let has_followed = |family: &&Family| {
             family.followed_since <= job.cut && family.readiness() == Readiness::Ready
@@ -110,11 +98,6 @@ impl Keeper {
             let _ = snapshot.database().flush(&[&family.reference]);
         }
         self.repair_ranges = ranges;
-        // A stopped database is read as it is now, so the next view must not be of an earlier cut.
-        if self.shared.mode.works_on_demand() {
-            self.catch_up()?;
-            self.commit()?;
-        }
         Ok(Ok(outcomes))
     }
 

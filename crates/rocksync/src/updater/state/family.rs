@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use rocksync_protocol::{Readiness, Versioning};
+use rocksync_protocol::{Readiness, Stamp, Versioning};
 use rocksync_sketch::{KeyHash, Registry, ShardedSketch};
 
 use super::audit::Audit;
@@ -13,52 +13,54 @@ use crate::rocks::database::FamilyRef;
 use crate::rocks::options::Traits;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Coverage {
+pub(crate) enum Coverage {
     Covered,
     LeftOut,
     /// Its options, or its service's rules, cannot be handled here. Its state is left for its service.
     Barred,
 }
 
-pub(super) struct Family {
-    pub(super) reference: FamilyRef,
-    pub(super) config: FamilyConfig,
-    pub(super) coverage: Coverage,
-    pub(super) traits: Traits,
-    pub(super) record: FamilyRecord,
+pub(crate) struct Family {
+    pub(crate) reference: FamilyRef,
+    pub(crate) config: FamilyConfig,
+    pub(crate) coverage: Coverage,
+    pub(crate) traits: Traits,
+    pub(crate) record: FamilyRecord,
     /// The record as last committed.
-    pub(super) stored_record: Option<FamilyRecord>,
+    pub(crate) stored_record: Option<FamilyRecord>,
     /// The sum of the ledger, unless it is being made again.
-    pub(super) sketch: Option<ShardedSketch>,
-    pub(super) sketch_log: SketchLog,
+    pub(crate) sketch: Option<ShardedSketch>,
+    pub(crate) sketch_log: SketchLog,
     /// Whether the sketch is a new one, which must be stored whole.
-    pub(super) sketch_replaced: bool,
-    pub(super) resketch: Option<Resketch>,
+    pub(crate) sketch_replaced: bool,
+    pub(crate) resketch: Option<Resketch>,
     /// While the running scan fills a new ledger: what writers have put there meanwhile.
-    pub(super) filling: Option<Written>,
+    pub(crate) filling: Option<Written>,
     /// The sums of a pass that mends the ledger. They are not stored, so a restart begins that pass again.
-    pub(super) audit: Option<Audit>,
+    pub(crate) audit: Option<Audit>,
     /// The first cut after which every write has been seen one by one.
-    pub(super) followed_since: u64,
+    pub(crate) followed_since: u64,
     /// The bytewise bounds of all range deletes while a repair's view was open, and the last one's sequence number.
-    pub(super) deleted_span: Option<(Vec<u8>, Vec<u8>, u64)>,
+    pub(crate) deleted_span: Option<(Vec<u8>, Vec<u8>, u64)>,
     /// Whether its scrub runs at full speed.
-    pub(super) urgent: bool,
+    pub(crate) urgent: bool,
     /// Why its last slice could not read the rows, and when that was.
-    pub(super) unreadable: Option<(String, Instant)>,
+    pub(crate) unreadable: Option<(String, Instant)>,
     /// How many rows its last scrub found changed.
-    pub(super) mended: u64,
+    pub(crate) mended: u64,
+    /// Whether a table file of its has been removed, which reads may not show yet.
+    pub(crate) awaits_removal: bool,
 }
 
 /// A sketch being summed from the ledger, which holds the entries below a key hash.
-pub(super) struct Resketch {
-    pub(super) sketch: ShardedSketch,
-    pub(super) below: u64,
+pub(crate) struct Resketch {
+    pub(crate) sketch: ShardedSketch,
+    pub(crate) below: u64,
 }
 
 /// A set of key hashes, by their top bits.
 #[derive(Default)]
-pub(super) struct Written(Vec<u64>);
+pub(crate) struct Written(Vec<u64>);
 
 impl Written {
     /// They take 4 MiB, of which only the pages that are touched use memory.
@@ -69,7 +71,7 @@ impl Written {
         (top as usize / 64, 1 << (top % 64))
     }
 
-    pub(super) fn insert(&mut self, hash: KeyHash) {
+    pub(crate) fn insert(&mut self, hash: KeyHash) {
         if self.0.is_empty() {
             self.0 = vec![0; (1 << Self::BITS) / 64];
         }
@@ -78,15 +80,70 @@ impl Written {
     }
 
     #[inline]
-    pub(super) fn may_hold(&self, hash: KeyHash) -> bool {
+    pub(crate) fn may_hold(&self, hash: KeyHash) -> bool {
         let (word, bit) = Self::place(hash);
         self.0.get(word).is_some_and(|word| word & bit != 0)
     }
 }
 
 impl Family {
+    pub(crate) fn new(
+        id: u32,
+        mut record: FamilyRecord,
+        config: FamilyConfig,
+        traits: Traits,
+    ) -> Self {
+        // A clock that was set back must not put the next scrub off.
+        record.scrubbed_at = record.scrubbed_at.min(Stamp::now().0);
+        Self {
+            reference: FamilyRef {
+                id,
+                name: record.name.clone(),
+            },
+            config,
+            coverage: Coverage::Covered,
+            traits,
+            record,
+            stored_record: None,
+            sketch: None,
+            sketch_log: SketchLog::default(),
+            sketch_replaced: false,
+            resketch: None,
+            filling: None,
+            audit: None,
+            followed_since: 0,
+            deleted_span: None,
+            urgent: false,
+            unreadable: None,
+            mended: 0,
+            awaits_removal: false,
+        }
+    }
+
+    pub(crate) fn record_settings(&mut self) {
+        let (record, config) = (&mut self.record, &self.config);
+        record.left_out = config.left_out;
+        record.rules = config.rules();
+        record.stamped |= config.keeps_versions();
+        record.stamps_writes = config.keeps_versions();
+        record.stamps_from_values = config.versioning == Versioning::Value;
+        record.tombstone_grace_micros = config
+            .tombstone_grace
+            .as_micros()
+            .try_into()
+            .unwrap_or(u64::MAX);
+    }
+
+    pub(crate) fn start_resketch(&mut self, registry: &Registry) -> Result<(), Trouble> {
+        self.resketch = Some(Resketch {
+            sketch: self.config.layout.empty_sketch(registry)?,
+            below: 0,
+        });
+        Ok(())
+    }
+
     /// Gives it a new, empty ledger.
-    pub(super) fn start_ledger(
+    pub(crate) fn start_ledger(
         &mut self,
         checkpoint: &mut Checkpoint,
         registry: &Registry,
@@ -99,7 +156,7 @@ impl Family {
         Ok(())
     }
 
-    pub(super) fn readiness(&self) -> Readiness {
+    pub(crate) fn readiness(&self) -> Readiness {
         if self.traits.refusal.is_some() {
             return Readiness::Degraded(self.bar());
         }
@@ -121,7 +178,7 @@ impl Family {
     }
 
     /// Why a barred family is.
-    pub(super) fn bar(&self) -> String {
+    pub(crate) fn bar(&self) -> String {
         match &self.traits.refusal {
             Some(refusal) => refusal.to_string(),
             None => format!(
@@ -132,7 +189,7 @@ impl Family {
     }
 
     /// Whether a rebuild is under way and getting on.
-    pub(super) fn is_rebuilding(&self) -> bool {
+    pub(crate) fn is_rebuilding(&self) -> bool {
         self.coverage == Coverage::Covered
             && self.unreadable.is_none()
             && self
@@ -143,7 +200,7 @@ impl Family {
     }
 
     /// Whether its ledger is empty, and the scan that fills it has not begun.
-    pub(super) fn awaits_its_scan(&self) -> bool {
+    pub(crate) fn awaits_its_scan(&self) -> bool {
         (self.filling.as_ref()).is_some_and(|written| written.0.is_empty())
             && matches!(
                 self.record.pass,
@@ -154,13 +211,13 @@ impl Family {
             )
     }
 
-    pub(super) fn rows(&self) -> u64 {
+    pub(crate) fn rows(&self) -> u64 {
         self.sketch
             .as_ref()
             .map_or(0, |sketch| sketch.digest().rows)
     }
 
-    pub(super) fn versioning(&self) -> Versioning {
+    pub(crate) fn versioning(&self) -> Versioning {
         match (self.record.stamps_writes, self.record.stamps_from_values) {
             (_, true) => Versioning::Value,
             (true, _) => Versioning::Clock,
@@ -168,12 +225,12 @@ impl Family {
         }
     }
 
-    pub(super) fn is_stored(&self) -> bool {
+    pub(crate) fn is_stored(&self) -> bool {
         !self.sketch_replaced && self.stored_record.as_ref() == Some(&self.record)
     }
 
     /// Adds to `commit` what [`Family::reconcile`] has not.
-    pub(super) fn store(&mut self, commit: &mut Commit) -> Result<(), Trouble> {
+    pub(crate) fn store(&mut self, commit: &mut Commit) -> Result<(), Trouble> {
         if std::mem::take(&mut self.sketch_replaced) {
             self.sketch_log
                 .replace(commit, self.reference.id, self.sketch.as_ref());
@@ -185,7 +242,7 @@ impl Family {
         Ok(())
     }
 
-    pub(super) fn set_sketch(&mut self, sketch: Option<ShardedSketch>) {
+    pub(crate) fn set_sketch(&mut self, sketch: Option<ShardedSketch>) {
         (self.sketch, self.sketch_replaced, self.resketch) = (sketch, true, None);
     }
 }

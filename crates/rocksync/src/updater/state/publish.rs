@@ -5,12 +5,12 @@ use std::time::{Duration, Instant};
 
 use rocksync_protocol::{Error, FamilyStatus, FamilyView, Readiness, Stamp, ViewRequest};
 
+use super::Keeper;
 use super::family::{Coverage, Family};
-use super::keeper::Keeper;
 use crate::Layout;
 use crate::error::Trouble;
 use crate::ledger::FamilyRecord;
-use crate::shared::Mode;
+use crate::rocks::options::Way;
 use crate::view::held::Hold;
 use crate::view::{Pins, View, ViewedFamily};
 
@@ -18,13 +18,9 @@ use crate::view::{Pins, View, ViewedFamily};
 const HOLD_PATIENCE: Duration = Duration::from_millis(200);
 const HOLD_SLICE_BYTES: u64 = 1 << 20;
 
-pub(super) fn asks_for(request: &ViewRequest, name: &str) -> bool {
-    request.wants(name)
-}
-
 impl Keeper {
     /// The view at the current cut, or `NotReady` if there may be one later.
-    pub(super) fn view(&self, request: &ViewRequest) -> Result<View, Error> {
+    pub(crate) fn view(&self, request: &ViewRequest) -> Result<View, Error> {
         let at = self
             .at
             .as_ref()
@@ -32,7 +28,7 @@ impl Keeper {
         let mut asked: Vec<&Family> = self
             .families
             .values()
-            .filter(|family| asks_for(request, &family.record.name))
+            .filter(|family| request.wants(&family.record.name))
             .collect();
         asked.sort_by_key(|family| &family.record.name);
         let (mut families, mut viewed, mut left_out) = (Vec::new(), Vec::new(), Vec::new());
@@ -81,8 +77,10 @@ impl Keeper {
             snapshot: Arc::clone(&at.snapshot),
         };
         Ok(View {
-            shared: Arc::clone(&self.shared),
-            pins: self.shared.lease(pins),
+            config: Arc::clone(&self.shared.config),
+            desk: Arc::clone(&self.shared.desk),
+            report: Arc::clone(&self.shared.report),
+            pins: self.shared.leases.lease(pins),
             cut: at.cut,
             commits: self.checkpoint.commits,
             taken_at: at.taken_at,
@@ -95,20 +93,20 @@ impl Keeper {
     }
 
     /// A repair of a directory is refused before its first write, and not half-way at the family that takes none.
-    pub(super) fn check_repairable(&self, request: &ViewRequest) -> Result<(), Error> {
+    pub(crate) fn check_repairable(&self, request: &ViewRequest) -> Result<(), Error> {
         let is_asked = |family: &&Family| {
-            family.coverage == Coverage::Covered && asks_for(request, &family.record.name)
+            family.coverage == Coverage::Covered && request.wants(&family.record.name)
         };
         let mut asked = self.families.values().filter(is_asked);
         match asked.find_map(|family| family.traits.repair_refusal.as_ref()) {
-            Some(refusal) if request.for_repair && !self.shared.mode.is_embedded() => Err(
+            Some(refusal) if request.for_repair && !self.shared.way.is_embedded() => Err(
                 Error::ReadOnly(format!("{refusal}, or repair only the other families")),
             ),
             _ => Ok(()),
         }
     }
 
-    pub(super) fn serve_hold(&mut self, hold: Hold) -> Result<(), Trouble> {
+    pub(crate) fn serve_hold(&mut self, hold: Hold) -> Result<(), Trouble> {
         self.commit()?;
         self.note_unreadable()?;
         self.vet(|_| true)?;
@@ -119,12 +117,12 @@ impl Keeper {
             self.run_slice(family.reference.id, HOLD_SLICE_BYTES)?;
         }
         let mut request = ViewRequest::default();
-        request.for_repair = self.shared.check_writable().is_ok();
+        request.for_repair = self.shared.desk.check_writable().is_ok();
         hold.fulfil(self.view(&request));
         Ok(())
     }
 
-    pub(super) fn family_statuses(&self) -> Vec<FamilyStatus> {
+    pub(crate) fn family_statuses(&self) -> Vec<FamilyStatus> {
         let mut statuses = Vec::new();
         for family in self
             .families
@@ -149,24 +147,23 @@ impl Keeper {
         statuses
     }
 
-    pub(super) fn warnings(&self) -> Vec<String> {
+    pub(crate) fn warnings(&self) -> Vec<String> {
         let (shared, mut warnings) = (&self.shared, Vec::new());
         warnings.extend(
             self.damage.iter().map(|damage| {
                 format!("the state was built again because {damage}; check its disk")
             }),
         );
-        warnings.extend(shared.rescans.warnings());
-        warnings.extend(self.unknown_options.clone());
+        warnings.extend(shared.report.warnings());
+        warnings.extend(self.families.unknown_options.clone());
         if self.store.is_a_copy() {
             warnings.push(
                 "the state is of an earlier format and is left as it is, so a copy of it is kept beside it; once no \
-                 service on the earlier release uses it, give --migrate-state (Config::migrate_state) once"
-                    .to_owned(),
+                 service on the earlier release uses it, give --migrate-state (Config::migrate_state) once".to_owned(),
             );
         }
         if let Some(name) =
-            (self.options.family_upset_by_snapshots()).filter(|_| shared.mode.is_embedded())
+            (self.families.options.family_upset_by_snapshots()).filter(|_| shared.way.is_embedded())
         {
             warnings.push(format!(
                 "family {name:?} keeps the times of its writes, so after any snapshot RocksDB compacts its last level \
@@ -176,20 +173,19 @@ impl Keeper {
         if let Some(failure) = shared
             .kept_logs
             .link_failure()
-            .filter(|_| !self.options.keeps_logs())
+            .filter(|_| !self.families.options.keeps_logs())
         {
             warnings.push(format!(
                 "the database's logs cannot be linked from the state directory ({failure}), so a crash will cost a \
                  rescan; keep both on one file system, or set wal_ttl_seconds or wal_size_limit_mb"
             ));
         }
-        let keeps_none = shared.config.kept_log_bytes == 0
-            && matches!(shared.mode, Mode::Follow | Mode::Secondary(_));
-        if (keeps_none || shared.had_log_gap()) && !self.options.keeps_logs() {
+        let keeps_none =
+            shared.config.kept_log_bytes == 0 && matches!(shared.way, Way::Follower | Way::Follow);
+        if (keeps_none || shared.report.had_log_gap()) && !self.families.options.keeps_logs() {
             warnings.push(
                 "the database deletes its logs at each flush, so a write that the hook does not see can cost a rescan; \
-                 raise kept_log_bytes, or set wal_ttl_seconds or wal_size_limit_mb in its program"
-                    .to_owned(),
+                 raise kept_log_bytes, or set wal_ttl_seconds or wal_size_limit_mb in its program".to_owned(),
             );
         }
         for family in self.families.values() {

@@ -1,23 +1,41 @@
-//! The open state, and how changes to it are committed. The files beside this one are its sources of keys.
+//! The open state, and how changes to it are committed.
 
-use std::collections::BTreeMap;
+mod audit;
+mod families;
+mod family;
+mod journalled;
+mod pending;
+mod publish;
+mod queued;
+mod rebuilding;
+mod reconcile;
+mod repair;
+mod rhythm;
+mod scrub;
+mod slice;
+mod stamping;
+mod steering;
+mod touch;
+
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Instant;
 
 use rocksync_protocol::{RowHasher, Stamp};
 
-use super::family::{Coverage, Family};
-use super::follow::Following;
-use super::pending::Pending;
-use super::reconcile::Reconciling;
-use super::rhythm::Rhythm;
-use super::touch::Touch;
+use self::families::Families;
+pub(crate) use self::family::{Coverage, Family};
+pub(crate) use self::pending::Pending;
+use self::reconcile::Reconciling;
+use self::rhythm::Rhythm;
+pub(crate) use self::stamping::Stamping;
+pub(crate) use self::touch::Touch;
+use super::shared::Shared;
 use crate::error::Trouble;
-use crate::ledger::{Checkpoint, Commit, Store};
-use crate::rocks::database::{FamilyRef, Snapshot};
+use crate::ledger::{Checkpoint, Commit, SketchLog, Store, Stored};
+use crate::rocks::database::{FamilyRef, Flush, Snapshot};
 use crate::rocks::files::OptionsFile;
 use crate::rocks::options::Way;
-use crate::shared::Shared;
 use crate::system;
 
 /// Fewer keys than this wait for the linger, however small the ledger is.
@@ -28,50 +46,78 @@ const BACKGROUND_KEYS: usize = 1 << 13;
 const ROWS_A_KEY: u64 = 16;
 
 /// The cut with which the ledger agrees, once the pending keys are committed.
-pub(super) struct Point {
-    pub(super) cut: u64,
-    pub(super) taken_at: Stamp,
-    pub(super) journal_settled: u64,
-    pub(super) snapshot: Arc<Snapshot>,
+pub(crate) struct Point {
+    pub(crate) cut: u64,
+    pub(crate) taken_at: Stamp,
+    pub(crate) journal_settled: u64,
+    pub(crate) snapshot: Arc<Snapshot>,
 }
 
 /// After any error it is dropped and opened again from disk, so no step has to be undone.
-pub(super) struct Keeper {
-    pub(super) shared: Arc<Shared>,
-    pub(super) store: Store,
-    pub(super) checkpoint: Checkpoint,
+pub(crate) struct Keeper {
+    pub(crate) shared: Arc<Shared>,
+    store: Store,
+    pub(crate) checkpoint: Checkpoint,
     /// The checkpoint as last committed.
-    pub(super) stored_checkpoint: Checkpoint,
-    pub(super) hasher: RowHasher,
-    pub(super) options: OptionsFile,
-    /// The warning, if the table of options lacks some of the database's.
-    pub(super) unknown_options: Option<String>,
-    pub(super) families: BTreeMap<u32, Family>,
-    /// Families whose records are still to be deleted.
-    pub(super) dropped: Vec<Family>,
-    pub(super) following: Following,
-    pub(super) at: Option<Point>,
-    pub(super) pending: Pending,
-    pub(super) rhythm: Rhythm,
+    pub(crate) stored_checkpoint: Checkpoint,
+    hasher: RowHasher,
+    pub(crate) families: Families,
+    /// Where the kept logs are that belong to the database's history.
+    pub(crate) kept_sessions: Vec<PathBuf>,
+    pub(crate) at: Option<Point>,
+    pub(crate) pending: Pending,
+    pub(crate) rhythm: Rhythm,
     /// The journal's files below this number are gone.
-    pub(super) journal_start: u64,
+    journal_start: u64,
     /// Each view that may repair holds a clone.
-    pub(super) repair_views: Arc<()>,
+    repair_views: Arc<()>,
     /// How many range deletes repairs have written since the last flush that they caused.
-    pub(super) repair_ranges: usize,
+    repair_ranges: usize,
     /// Why the state before this one was thrown away.
-    pub(super) damage: Option<String>,
-    /// Whether stamps were kept here before, and are gone.
-    pub(super) lost_stamps: bool,
+    damage: Option<String>,
 }
 
 impl Keeper {
-    pub(super) fn has_repair_views(&self) -> bool {
+    /// Loads the state, which is not proven yet. `damage` says why the last one was thrown away, if it was.
+    pub(crate) fn open(shared: &Arc<Shared>, damage: Option<&str>) -> Result<Self, Trouble> {
+        let options = OptionsFile::newest(&shared.attachment.path).map_err(Trouble::of_database)?;
+        let store = Store::open(&shared.state_dir, &shared.config, shared.old_state())?;
+        let stored = Stored::load(&store)?;
+        let mut checkpoint = stored.checkpoint.clone();
+        let is_new = checkpoint.commits == 0;
+        let adopted_key = (!shared.way.is_embedded() && !is_new).then_some(checkpoint.hash_key);
+        let hash_key = shared.config.hash_key.or(adopted_key).unwrap_or_default();
+        let lost_stamps = is_new && (damage.is_some() || shared.hook.journal.existed);
+        let mut families = Families::new(shared, options, lost_stamps);
+        for (id, record) in stored.families {
+            let (log, sketch) = SketchLog::load(&store, id, &shared.config.registry)?;
+            families.restore(&mut checkpoint, id, record, log, sketch)?;
+        }
+        families.change_hash_key(&mut checkpoint, hash_key)?;
+        Ok(Self {
+            shared: Arc::clone(shared),
+            store,
+            checkpoint,
+            stored_checkpoint: stored.checkpoint,
+            hasher: RowHasher::new(&hash_key),
+            families,
+            kept_sessions: Vec::new(),
+            at: None,
+            pending: Pending::default(),
+            rhythm: Rhythm::new(shared.config.linger),
+            journal_start: 0,
+            repair_views: Arc::new(()),
+            repair_ranges: 0,
+            damage: damage.map(str::to_owned),
+        })
+    }
+
+    pub(crate) fn has_repair_views(&self) -> bool {
         Arc::strong_count(&self.repair_views) > 1
     }
 
     #[inline]
-    pub(super) fn touch(&mut self, family: u32, key: &[u8], touch: Touch) {
+    pub(crate) fn touch(&mut self, family: u32, key: &[u8], touch: Touch) {
         if let Some(family) = self.families.get(&family) {
             self.pending.touch(&self.hasher, family, key, touch);
         }
@@ -82,14 +128,14 @@ impl Keeper {
     }
 
     /// Commits, though nobody is asking, if the pending keys are enough or old enough.
-    pub(super) fn commit_if_due(&mut self) -> Result<(), Trouble> {
+    pub(crate) fn commit_if_due(&mut self) -> Result<(), Trouble> {
         let is_enough = self.pending.len as u64 >= MIN_DUE_KEYS.max(self.rows() / 2);
         // A backlog is folded first, so that it shares one pass over the ledger.
         let is_old = self.rhythm.is_due() && self.shared.hook.queue.sealed_len() == 0;
         if !(is_enough || is_old || self.is_still_heavy()?) {
             return Ok(());
         }
-        match self.pending.len >= BACKGROUND_KEYS && self.shared.mode.is_embedded() {
+        match self.pending.len >= BACKGROUND_KEYS && self.shared.way.is_embedded() {
             true => system::in_background(|| self.commit()).map(drop),
             false => self.commit().map(drop),
         }
@@ -107,7 +153,7 @@ impl Keeper {
     }
 
     /// Brings the stored state up to the latest cut. Gives how many rows changed.
-    pub(super) fn commit(&mut self) -> Result<u64, Trouble> {
+    pub(crate) fn commit(&mut self) -> Result<u64, Trouble> {
         let Some(at) = &self.at else {
             return self.save().map(|()| 0);
         };
@@ -118,7 +164,7 @@ impl Keeper {
     }
 
     /// Commits in the middle of a fold if memory demands it, with the cursor where it was.
-    pub(super) fn commit_if_full(&mut self, snapshot: &Snapshot) -> Result<(), Trouble> {
+    pub(crate) fn commit_if_full(&mut self, snapshot: &Snapshot) -> Result<(), Trouble> {
         if self.is_still_heavy()? {
             self.commit_at(snapshot)?;
         }
@@ -128,7 +174,7 @@ impl Keeper {
     /// Commits the records, the checkpoint and merged runs, if any has changed.
     fn save(&mut self) -> Result<(), Trouble> {
         let is_stored = self.checkpoint == self.stored_checkpoint
-            && self.dropped.is_empty()
+            && self.families.dropped.is_empty()
             && self.families.values().all(Family::is_stored);
         match is_stored && !self.store.has_merged() {
             true => Ok(()),
@@ -137,7 +183,7 @@ impl Keeper {
     }
 
     /// Makes the ledger agree with `snapshot` for the pending keys, and commits.
-    pub(super) fn commit_at(&mut self, snapshot: &Snapshot) -> Result<u64, Trouble> {
+    pub(crate) fn commit_at(&mut self, snapshot: &Snapshot) -> Result<u64, Trouble> {
         let started = Instant::now();
         let pending = std::mem::take(&mut self.pending);
         let changed = match pending.len {
@@ -182,7 +228,7 @@ impl Keeper {
     }
 
     fn land(&mut self, mut commit: Commit) -> Result<(), Trouble> {
-        for mut family in self.dropped.drain(..) {
+        for mut family in self.families.dropped.drain(..) {
             commit.set_family(family.reference.id, None)?;
             (family.sketch_log).replace(&mut commit, family.reference.id, None);
         }
@@ -198,18 +244,18 @@ impl Keeper {
         self.store.land(commit, &mut self.checkpoint, durable)?;
         let (old, new) = (&self.stored_checkpoint.position, &self.checkpoint.position);
         if (old.floor, &old.session) != (new.floor, &new.session) {
-            (self.shared.kept_logs).retire(&self.following.kept_sessions, new.floor);
+            (self.shared.kept_logs).retire(&self.kept_sessions, new.floor);
         }
         self.stored_checkpoint = self.checkpoint.clone();
         Ok(())
     }
 
-    pub(super) fn keeps_stamps(&self) -> bool {
+    pub(crate) fn keeps_stamps(&self) -> bool {
         self.families.values().any(|family| family.record.stamped)
     }
 
     /// Forgets deleted ranges once no view needs them.
-    pub(super) fn forget_ranges(&mut self) {
+    pub(crate) fn forget_ranges(&mut self) {
         if !self.has_repair_views() {
             (self.families.values_mut()).for_each(|family| family.deleted_span = None);
         }
@@ -223,12 +269,12 @@ impl Keeper {
     }
 
     /// Flushes the user's memtables, after which its table files hold every write so far.
-    pub(super) fn flush_database(&self, snapshot: &Snapshot) -> Result<(), rocksdb::Error> {
-        snapshot.database().flush(&self.references())
+    pub(crate) fn flush_database(&self, snapshot: &Snapshot) -> Flush {
+        snapshot.database().flush(&self.references()).into()
     }
 
     /// Gives up the snapshot of the last cut, so that compactions drop what has been deleted since.
-    pub(super) fn loosen(&mut self) {
+    pub(crate) fn loosen(&mut self) {
         let covered =
             (self.families.values()).filter(|family| family.coverage == Coverage::Covered);
         let covered: Vec<_> = covered.map(|family| &family.reference).collect();

@@ -28,10 +28,10 @@ const GROUP_BYTES: usize = 128 << 10;
 const BATCH_LEN: usize = 2048;
 
 #[derive(Clone, Copy)]
-pub(super) struct Touched<'a> {
-    pub(super) hash: KeyHash,
-    pub(super) key: &'a [u8],
-    pub(super) touch: Touch,
+pub(crate) struct Touched<'a> {
+    pub(crate) hash: KeyHash,
+    pub(crate) key: &'a [u8],
+    pub(crate) touch: Touch,
 }
 
 impl<'a> Touched<'a> {
@@ -58,7 +58,7 @@ impl Part {
 }
 
 /// Neighbouring parts.
-pub(super) struct Group {
+pub(crate) struct Group {
     parts: Vec<Part>,
     spill: Option<Arc<Spill>>,
 }
@@ -80,7 +80,7 @@ impl Group {
     }
 
     /// Shows `visit` one touch for each key, in the ledger's order.
-    pub(super) fn in_batches(
+    pub(crate) fn in_batches(
         self,
         mut visit: impl FnMut(&mut [Touched<'_>]) -> Result<(), Trouble>,
     ) -> Result<(), Trouble> {
@@ -126,14 +126,14 @@ impl Group {
 }
 
 /// The touches of one family.
-pub(super) struct Touches {
+pub(crate) struct Touches {
     parts: Vec<Part>,
-    pub(super) len: usize,
+    pub(crate) len: usize,
     spill: Option<Arc<Spill>>,
 }
 
 impl Touches {
-    pub(super) fn into_groups(self) -> impl Iterator<Item = Group> {
+    pub(crate) fn into_groups(self) -> impl Iterator<Item = Group> {
         let mut parts = self.parts.into_iter().filter(|part| part.len() > 0);
         std::iter::from_fn(move || {
             let mut group = vec![parts.next()?];
@@ -154,13 +154,13 @@ impl Touches {
 
 /// The touches of all families that the next commit takes.
 #[derive(Default)]
-pub(super) struct Pending {
+pub(crate) struct Pending {
     families: BTreeMap<u32, Touches>,
-    pub(super) len: usize,
+    pub(crate) len: usize,
     /// How many turns of the queue have passed, so that turns of different segments do not look like a race.
-    pub(super) turns: u32,
+    pub(crate) turns: u32,
     /// Whether they are all from one slice of a scan, which meets each row once.
-    pub(super) is_a_scan: bool,
+    pub(crate) is_a_scan: bool,
     in_memory: usize,
     spill: Option<Spill>,
     spilled: usize,
@@ -169,12 +169,12 @@ pub(super) struct Pending {
 
 impl Pending {
     #[inline]
-    pub(super) fn touch(&mut self, hasher: &RowHasher, family: &Family, key: &[u8], touch: Touch) {
+    pub(crate) fn touch(&mut self, hasher: &RowHasher, family: &Family, key: &[u8], touch: Touch) {
         self.push(family, hasher.key_hash(key), key, touch);
     }
 
     #[inline]
-    pub(super) fn push(&mut self, family: &Family, hash: KeyHash, key: &[u8], touch: Touch) {
+    pub(crate) fn push(&mut self, family: &Family, hash: KeyHash, key: &[u8], touch: Touch) {
         let touches = (self.families.entry(family.reference.id)).or_insert_with(|| Touches {
             parts: vec![Part::default(); 1 << PART_BITS],
             len: 0,
@@ -191,17 +191,17 @@ impl Pending {
     }
 
     /// Whether they must be spilled or committed before more come.
-    pub(super) fn is_heavy(&self) -> bool {
+    pub(crate) fn is_heavy(&self) -> bool {
         self.in_memory >= HEAVY_BYTES
     }
 
     /// Whether no more may be spilled. A part must fit in memory, though hot keys can swell one.
-    pub(super) fn is_full(&self) -> bool {
+    pub(crate) fn is_full(&self) -> bool {
         self.spilled >= FULL_BYTES || self.largest_part >= HEAVY_BYTES / 2
     }
 
     /// Moves them to a file in `dir`.
-    pub(super) fn spill(&mut self, dir: &Path) -> io::Result<()> {
+    pub(crate) fn spill(&mut self, dir: &Path) -> io::Result<()> {
         let spill = match &mut self.spill {
             Some(spill) => spill,
             none => none.insert(Spill::new(dir)?),
@@ -217,7 +217,7 @@ impl Pending {
     }
 
     /// Each family's id and touches.
-    pub(super) fn into_families(self) -> impl Iterator<Item = (u32, Touches)> {
+    pub(crate) fn into_families(self) -> impl Iterator<Item = (u32, Touches)> {
         let spill = self.spill.map(Arc::new);
         (self.families.into_iter()).map(move |(id, touches)| {
             let spill = spill.clone();

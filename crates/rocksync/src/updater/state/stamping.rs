@@ -8,7 +8,7 @@ use crate::ledger::Known;
 use crate::stamps::{Origin, push_version, read_version, time};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Stamping {
+pub(crate) enum Stamping {
     /// The row was written through the hook.
     Written(Origin),
     /// It may not have been written at all. It gets this version only if it has changed.
@@ -21,18 +21,18 @@ pub(super) enum Stamping {
 
 impl Stamping {
     /// For a row that may have changed at some unknown time before `now`.
-    pub(super) fn unknown(now: Stamp) -> Self {
+    pub(crate) fn unknown(now: Stamp) -> Self {
         Self::IfChanged(Version::Lost(now))
     }
 
     /// For a write that the queue or the journal holds.
-    pub(super) fn of(origin: Option<Origin>, now: Stamp) -> Self {
+    pub(crate) fn of(origin: Option<Origin>, now: Stamp) -> Self {
         origin
             .filter(|origin| origin.by_repair || origin.version != Version::Unstamped)
             .map_or(Self::unknown(now), Self::Written)
     }
 
-    pub(super) fn push_to(self, out: &mut Vec<u8>) {
+    pub(crate) fn push_to(self, out: &mut Vec<u8>) {
         let (kind, version) = match self {
             Self::Written(origin) => (origin.by_repair.into(), origin.version),
             Self::IfChanged(version) => (2, version),
@@ -43,7 +43,7 @@ impl Stamping {
         push_version(out, version);
     }
 
-    pub(super) fn read(rest: &mut Cursor<'_>) -> Option<Self> {
+    pub(crate) fn read(rest: &mut Cursor<'_>) -> Option<Self> {
         let (kind, version) = (rest.byte()?, read_version(rest)?);
         Some(match kind {
             0 | 1 => Self::Written(Origin {
@@ -57,7 +57,7 @@ impl Stamping {
     }
 
     /// The stamping of a row that was touched with this one and then with `later`.
-    pub(super) fn then(self, later: Self) -> Self {
+    pub(crate) fn then(self, later: Self) -> Self {
         match (self, later) {
             (Self::Written(_), Self::IfChanged(_)) => self,
             (Self::FromValue(replaced), Self::Written(origin)) if !origin.by_repair => {
@@ -78,7 +78,7 @@ impl Stamping {
 
     /// The version of a row that the ledger held as `old` and that now has `fingerprint`.
     /// Doing it twice changes nothing, so the journal can be replayed at any time.
-    pub(super) fn version(self, old: Known, fingerprint: Option<Fingerprint>) -> Version {
+    pub(crate) fn version(self, old: Known, fingerprint: Option<Fingerprint>) -> Version {
         let changed = old.fingerprint != fingerprint;
         match self {
             Self::FromValue(version) => version,

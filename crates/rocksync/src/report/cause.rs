@@ -1,11 +1,4 @@
-//! Why families are read again in full, and how often. No such cost is silent.
-
-use std::collections::BTreeMap;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-
-use parking_lot::Mutex;
-
-use crate::gauges::Gauges;
+//! Why a family is read again in full.
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Cause {
@@ -15,7 +8,7 @@ pub(crate) struct Cause {
     pub(crate) text: &'static str,
 }
 
-pub(crate) const LABELS: [&str; 9] = [
+pub(super) const LABELS: [&str; 9] = [
     "new",
     "settings",
     "history",
@@ -86,56 +79,4 @@ impl Cause {
     pub(crate) const fn history(text: &'static str) -> Self {
         Self::of("history", text)
     }
-}
-
-#[derive(Default)]
-pub(crate) struct Rescans {
-    /// How many, and the last family.
-    by_cause: Mutex<BTreeMap<Cause, (u64, String)>>,
-    bypassed: AtomicU64,
-}
-
-impl Rescans {
-    pub(crate) fn count(&self, family: &str, cause: Cause, gauges: &Gauges) {
-        gauges.rescanned(cause.label);
-        if cause == Cause::NEW {
-            return tracing::info!(family, "indexing");
-        }
-        tracing::warn!(family, reason = cause.text, "rescanning");
-        let mut by_cause = self.by_cause.lock();
-        let (count, last) = by_cause.entry(cause).or_default();
-        *count += 1;
-        family.clone_into(last);
-    }
-
-    pub(crate) fn count_bypassed(&self, writes: u64, gauges: &Gauges) {
-        gauges.bypassed(writes);
-        let before = self.bypassed.fetch_add(writes, Relaxed);
-        // At each doubling, so that a steady trickle does not fill the log.
-        if before.checked_ilog2() != before.saturating_add(writes).checked_ilog2() {
-            tracing::warn!("{}", bypass_warning(before.saturating_add(writes)));
-        }
-    }
-
-    pub(crate) fn warnings(&self) -> Vec<String> {
-        let bypassed = Some(self.bypassed.load(Relaxed)).filter(|writes| *writes > 0);
-        let describe = |(cause, (count, last)): (&Cause, &(u64, String))| match count {
-            1 => format!("family {last:?} was rescanned because {}", cause.text),
-            _ => format!(
-                "families were rescanned {count} times, {last:?} last, because {}",
-                cause.text
-            ),
-        };
-        let mut warnings = Vec::from_iter(bypassed.map(bypass_warning));
-        warnings.extend(self.by_cause.lock().iter().map(describe));
-        warnings
-    }
-}
-
-fn bypass_warning(writes: u64) -> String {
-    let noun = if writes == 1 { "write" } else { "writes" };
-    format!(
-        "{writes} {noun} bypassed the hook, as through `&DB`; such a write has no stamp, and costs a rescan \
-         if the WAL lacks it; write through rocksync's Db"
-    )
 }

@@ -15,32 +15,32 @@ use crate::error::Trouble;
 use crate::ledger::{Known, Ledger};
 use crate::rocks::database::Reader;
 
-pub(super) const LAST_HASH: KeyHash = KeyHash(u32::MAX);
+pub(crate) const LAST_HASH: KeyHash = KeyHash(u32::MAX);
 /// What reading one row is taken to cost beyond its bytes.
 const ROW_OVERHEAD: u64 = 16;
 /// How many ledger entries are read back at a time.
 const SWEEP_BATCH: usize = 256;
 /// How many ledger entries a slice sums.
-pub(super) const SUMMED_ENTRIES: usize = 1 << 18;
+pub(crate) const SUMMED_ENTRIES: usize = 1 << 18;
 
 /// A key hash and a key.
-pub(super) type Place = (u32, Vec<u8>);
+pub(crate) type Place = (u32, Vec<u8>);
 
-pub(super) struct Slice<'a> {
-    pub(super) family: &'a Family,
-    pub(super) hasher: &'a RowHasher,
-    pub(super) rows: &'a dyn Reader,
-    pub(super) stamping: Stamping,
-    pub(super) budget: u64,
-    pub(super) read: Read,
+pub(crate) struct Slice<'a> {
+    pub(crate) family: &'a Family,
+    pub(crate) hasher: &'a RowHasher,
+    pub(crate) rows: &'a dyn Reader,
+    pub(crate) stamping: Stamping,
+    pub(crate) budget: u64,
+    pub(crate) read: Read,
 }
 
 /// What a slice has read.
 #[derive(Default)]
-pub(super) struct Read {
-    pub(super) found: Pending,
-    pub(super) rows: u64,
-    pub(super) bytes: u64,
+pub(crate) struct Read {
+    pub(crate) found: Pending,
+    pub(crate) rows: u64,
+    pub(crate) bytes: u64,
 }
 
 impl Slice<'_> {
@@ -80,7 +80,7 @@ impl Slice<'_> {
     }
 
     /// Touches the rows whose key hashes are wanted.
-    pub(super) fn touch_rows(
+    pub(crate) fn touch_rows(
         &mut self,
         from: Option<&[u8]>,
         is_wanted: impl Fn(KeyHash) -> bool,
@@ -94,7 +94,7 @@ impl Slice<'_> {
         })
     }
 
-    pub(super) fn sum_rows(
+    pub(crate) fn sum_rows(
         &mut self,
         from: Option<&[u8]>,
         audit: &mut Audit,
@@ -113,7 +113,7 @@ impl Slice<'_> {
     }
 
     /// Sums entries from `from` on, touches the tombstones that have expired, and gives where to go on.
-    pub(super) fn sum_entries(
+    pub(crate) fn sum_entries(
         &mut self,
         ledger: &Ledger,
         from: KeyHash,
@@ -144,7 +144,7 @@ impl Slice<'_> {
     /// Touches the keys of a ledger from `from` on, in the stretches of key hash that `next_stretch`
     /// gives, and gives the entry at which to go on. A ledger with a hasher of its own is an old one,
     /// whose versions are carried over.
-    pub(super) fn sweep(
+    pub(crate) fn sweep(
         &mut self,
         ledger: &Ledger,
         old_hasher: Option<&RowHasher>,

@@ -12,7 +12,7 @@ const SHORTEST_PERIOD: Duration = Duration::from_millis(10);
 /// Bounds every wait, so that no setting can overflow an instant.
 const LONGEST_WAIT: Duration = Duration::from_secs(3600);
 
-pub(super) struct Rhythm {
+pub(crate) struct Rhythm {
     linger: Duration,
     committed_at: Instant,
     commit_took: Duration,
@@ -22,7 +22,7 @@ pub(super) struct Rhythm {
 }
 
 impl Rhythm {
-    pub(super) fn new(linger: Duration) -> Self {
+    pub(crate) fn new(linger: Duration) -> Self {
         Self {
             linger,
             committed_at: Instant::now(),
@@ -32,12 +32,12 @@ impl Rhythm {
         }
     }
 
-    pub(super) fn note_commit(&mut self, started: Instant) {
+    pub(crate) fn note_commit(&mut self, started: Instant) {
         self.committed_at = Instant::now();
         self.commit_took = self.committed_at - started;
     }
 
-    pub(super) fn note_view(&mut self, now: Instant) {
+    pub(crate) fn note_view(&mut self, now: Instant) {
         let pause = self.viewed_at.replace(now).map(|last| now - last);
         self.pause = pause
             .filter(|pause| *pause >= SHORTEST_PAUSE)
@@ -52,13 +52,13 @@ impl Rhythm {
     }
 
     /// Commits that nobody waits for take at most a third of the time.
-    pub(super) fn is_due(&self) -> bool {
+    pub(crate) fn is_due(&self) -> bool {
         let now = Instant::now();
         let period = self.warm_period(now).unwrap_or(self.linger);
         now - self.committed_at >= period.max(2 * self.commit_took)
     }
 
-    pub(super) fn next_turn(&self, now: Instant) -> Instant {
+    pub(crate) fn next_turn(&self, now: Instant) -> Instant {
         let cold = LONGEST_WAIT.min(self.linger / TURNS_IN_A_LINGER);
         now + self
             .warm_period(now)

@@ -16,16 +16,16 @@ use crate::stamps::time;
 use crate::system;
 
 /// What [`Family::reconcile`] works with.
-pub(super) struct Reconciling<'a> {
-    pub(super) rows: &'a dyn Reader,
-    pub(super) hasher: &'a RowHasher,
-    pub(super) ledger: Ledger,
-    pub(super) now: Stamp,
+pub(crate) struct Reconciling<'a> {
+    pub(crate) rows: &'a dyn Reader,
+    pub(crate) hasher: &'a RowHasher,
+    pub(crate) ledger: Ledger,
+    pub(crate) now: Stamp,
     /// The commit's number, if writers' keys are marked with it because a repair's view is open.
-    pub(super) mark: Option<u64>,
+    pub(crate) mark: Option<u64>,
     /// Whether the keys come from a scan, and not from writes.
-    pub(super) is_a_scan: bool,
-    pub(super) threads: usize,
+    pub(crate) is_a_scan: bool,
+    pub(crate) threads: usize,
 }
 
 /// What a group of keys changes.
@@ -43,7 +43,7 @@ struct Changes {
 
 impl Family {
     /// Makes the ledger agree with `touches`, and the sketch with the ledger. Gives how many rows changed.
-    pub(super) fn reconcile(
+    pub(crate) fn reconcile(
         &mut self,
         touches: Touches,
         with: &Reconciling<'_>,
@@ -178,7 +178,7 @@ impl Family {
 
     /// Whether it is a tombstone that need not be kept any longer.
     #[inline]
-    pub(super) fn has_expired(&self, known: Known, now: Stamp) -> bool {
+    pub(crate) fn has_expired(&self, known: Known, now: Stamp) -> bool {
         let grace = self.record.tombstone_grace_micros;
         known.fingerprint.is_none()
             && known.version != Version::Unstamped

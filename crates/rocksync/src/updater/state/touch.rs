@@ -8,7 +8,7 @@ use crate::FamilyConfig;
 use crate::cursor::Cursor;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Row {
+pub(crate) enum Row {
     /// It must be read from the database.
     Unread,
     Absent,
@@ -16,13 +16,13 @@ pub(super) enum Row {
 }
 
 #[derive(Clone, Copy)]
-pub(super) struct Touch {
-    pub(super) row: Row,
-    pub(super) stamping: Stamping,
+pub(crate) struct Touch {
+    pub(crate) row: Row,
+    pub(crate) stamping: Stamping,
     /// Whether one of the service's own writes caused it, which no repair from an older view may undo.
-    pub(super) by_writer: bool,
+    pub(crate) by_writer: bool,
     /// For a write that overlapped another: its turn in the queue, and the first turn that had not returned when it began.
-    pub(super) race: Option<(u32, u32)>,
+    pub(crate) race: Option<(u32, u32)>,
 }
 
 const ABSENT: u8 = 1;
@@ -32,7 +32,7 @@ const RACED: u8 = 8;
 const STAMPED: u8 = 16;
 
 impl Touch {
-    pub(super) fn unread(stamping: Stamping, by_writer: bool) -> Self {
+    pub(crate) fn unread(stamping: Stamping, by_writer: bool) -> Self {
         Self {
             row: Row::Unread,
             stamping,
@@ -43,7 +43,7 @@ impl Touch {
 
     /// The same, for a row that is known to have `value`.
     #[inline]
-    pub(super) fn seen(
+    pub(crate) fn seen(
         mut self,
         rules: &FamilyConfig,
         hasher: &RowHasher,
@@ -63,7 +63,7 @@ impl Touch {
     }
 
     #[inline]
-    pub(super) fn fingerprint(&self) -> Option<Fingerprint> {
+    pub(crate) fn fingerprint(&self) -> Option<Fingerprint> {
         match self.row {
             Row::Present(fingerprint) => Some(fingerprint),
             Row::Absent | Row::Unread => None,
@@ -71,7 +71,7 @@ impl Touch {
     }
 
     /// Takes in the touches of the same key that came before this one.
-    pub(super) fn follow(&mut self, earlier: Self) {
+    pub(crate) fn follow(&mut self, earlier: Self) {
         if let (Some((turn, began_at)), Some((earlier_turn, _))) = (self.race, earlier.race) {
             // If that one was still being written, only the database knows which landed last.
             let is_in_doubt = match earlier_turn == turn {
@@ -87,7 +87,7 @@ impl Touch {
     }
 
     #[inline]
-    pub(super) fn push_to(&self, out: &mut Vec<u8>, stamped: bool) {
+    pub(crate) fn push_to(&self, out: &mut Vec<u8>, stamped: bool) {
         let row = match self.row {
             Row::Unread => 0,
             Row::Absent => ABSENT,
@@ -112,7 +112,7 @@ impl Touch {
     }
 
     #[inline]
-    pub(super) fn read(rest: &mut Cursor<'_>) -> Option<Self> {
+    pub(crate) fn read(rest: &mut Cursor<'_>) -> Option<Self> {
         let flags = rest.byte()?;
         let mut touch = Self::unread(
             Stamping::IfChanged(Version::Unstamped),

@@ -38,7 +38,7 @@ impl Gauges {
         };
         gauges.scanned(0);
         gauges.bypassed(0);
-        for cause in crate::rescans::LABELS {
+        for cause in super::cause::LABELS {
             counter!(RESCANS, gauges.with("cause", cause)).increment(0);
         }
         gauges

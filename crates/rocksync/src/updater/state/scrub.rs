@@ -3,20 +3,19 @@
 
 use std::ops::ControlFlow::{Break, Continue};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use rocksync_protocol::{RowHasher, Stamp, Version};
 use rocksync_sketch::{HashedRow, KeyHash};
 
+use super::Keeper;
 use super::audit::{Audit, Stage};
 use super::family::{Family, Resketch};
-use super::keeper::Keeper;
 use super::slice::{LAST_HASH, Read, SUMMED_ENTRIES, Slice};
 use super::stamping::Stamping;
 use crate::error::Trouble;
 use crate::ledger::{Pass, Step};
-use crate::rescans::Cause;
+use crate::report::Cause;
 
 /// Below this many rows, mending a ledger is as quick as filling a new one.
 const REFILLED_ROWS: u64 = 4096;
@@ -26,7 +25,7 @@ impl Keeper {
     ///
     /// A bad block in the user's database stops only this family's pass, which is tried again later.
     /// Until it has passed, the family gives no answer, in this run or another.
-    pub(super) fn run_slice(&mut self, id: u32, budget: u64) -> Result<u64, Trouble> {
+    pub(crate) fn run_slice(&mut self, id: u32, budget: u64) -> Result<u64, Trouble> {
         // Pending writes go first, or the scan would take their rows for drift.
         self.commit()?;
         let outcome = self.read_slice(id, budget);
@@ -121,8 +120,8 @@ impl Keeper {
             }
         }
         let read = slice.read;
-        self.shared.rows_scanned.fetch_add(read.rows, Relaxed);
-        self.shared.gauges.scanned(read.rows);
+        self.shared.report.count_scanned(read.rows);
+        self.shared.report.gauges.scanned(read.rows);
 
         family.audit = audit;
         family.move_on(pass, next);
@@ -133,7 +132,10 @@ impl Keeper {
             family.filling.take_if(|_| family.record.pass.is_none());
             if is_scrub && changed > 0 {
                 family.mended += changed;
-                self.shared.gauges.mended(&family.record.name, changed);
+                self.shared
+                    .report
+                    .gauges
+                    .mended(&family.record.name, changed);
                 tracing::info!(
                     rows = changed,
                     "the scrub found rows that changed with no write"
@@ -171,7 +173,7 @@ impl Keeper {
     }
 
     /// Sums some more of a family's ledger into its next sketch, and puts that in use once it is whole.
-    pub(super) fn resketch_slice(&mut self, id: u32) -> Result<(), Trouble> {
+    pub(crate) fn resketch_slice(&mut self, id: u32) -> Result<(), Trouble> {
         let Some(family) = self.families.get_mut(&id) else {
             return Ok(());
         };

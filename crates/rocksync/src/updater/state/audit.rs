@@ -18,7 +18,7 @@ const RANGE_BITS: RangeInclusive<u32> = 6..=19;
 
 /// Each holds the next place to read.
 #[derive(Clone)]
-pub(super) enum Stage {
+pub(crate) enum Stage {
     /// Sums the ledger's entries.
     Ledger(KeyHash),
     /// Sums the rows.
@@ -29,8 +29,8 @@ pub(super) enum Stage {
     SuspectRows(Option<Vec<u8>>),
 }
 
-pub(super) struct Audit {
-    pub(super) stage: Stage,
+pub(crate) struct Audit {
+    pub(crate) stage: Stage,
     /// The way to mend that is left to try after this stage.
     last_resort: Option<Stage>,
     /// For each range, the sum of its rows less that of its entries, as far as each has been read.
@@ -42,7 +42,7 @@ pub(super) struct Audit {
 }
 
 impl Audit {
-    pub(super) fn new(rows: u64, order: Order, sums_versions: bool) -> Self {
+    pub(crate) fn new(rows: u64, order: Order, sums_versions: bool) -> Self {
         let bits = (rows / ROWS_IN_A_RANGE).checked_ilog2().unwrap_or(0);
         let bits = bits.clamp(*RANGE_BITS.start(), *RANGE_BITS.end());
         Self {
@@ -57,7 +57,7 @@ impl Audit {
 
     /// What a row or an entry adds to its range's sum.
     #[inline]
-    pub(super) fn term(&self, known: Known) -> u128 {
+    pub(crate) fn term(&self, known: Known) -> u128 {
         known.fingerprint.map_or(0, |fingerprint| {
             let version = if self.sums_versions {
                 time(known.version).0
@@ -70,20 +70,20 @@ impl Audit {
     }
 
     #[inline]
-    pub(super) fn add_row(&mut self, hash: KeyHash, term: u128) {
+    pub(crate) fn add_row(&mut self, hash: KeyHash, term: u128) {
         let sum = &mut self.sums[(hash.0 >> self.shift) as usize];
         *sum = sum.wrapping_add(term);
     }
 
     #[inline]
-    pub(super) fn add_held(&mut self, hash: KeyHash, term: u128) {
+    pub(crate) fn add_held(&mut self, hash: KeyHash, term: u128) {
         self.add_row(hash, term.wrapping_neg());
     }
 
     /// Whether a change of this entry must be given to [`Self::add_held`]. A write behind the scan
     /// changes both sums alike. Under an order that is not known, it leaves a false suspect.
     #[inline]
-    pub(super) fn counts(&self, hash: KeyHash, key: &[u8], is_a_mend: bool) -> bool {
+    pub(crate) fn counts(&self, hash: KeyHash, key: &[u8], is_a_mend: bool) -> bool {
         match &self.stage {
             Stage::Ledger(next) => hash < *next,
             Stage::Rows(Some(next)) if self.order != Order::Unknown => {
@@ -95,12 +95,12 @@ impl Audit {
     }
 
     #[inline]
-    pub(super) fn suspects(&self, hash: KeyHash) -> bool {
+    pub(crate) fn suspects(&self, hash: KeyHash) -> bool {
         self.sums[(hash.0 >> self.shift) as usize] != 0
     }
 
     /// The first stretch of suspect key hashes from `from` on.
-    pub(super) fn next_suspects(&self, from: u32) -> Option<RangeInclusive<u32>> {
+    pub(crate) fn next_suspects(&self, from: u32) -> Option<RangeInclusive<u32>> {
         let start = (from >> self.shift) as usize;
         let first = start + self.sums[start..].iter().position(|sum| *sum != 0)?;
         let len = self.sums[first..]
@@ -113,12 +113,12 @@ impl Audit {
     }
 
     /// Whether reading the suspects one by one would cost more than a scan.
-    pub(super) fn suspects_many(&self) -> bool {
+    pub(crate) fn suspects_many(&self) -> bool {
         self.sums.iter().filter(|sum| **sum != 0).count() > self.sums.len() / 8
     }
 
     /// Notes how far a slice has got, and says whether that is the end of the stage.
-    pub(super) fn reach(&mut self, next: Option<Stage>) -> bool {
+    pub(crate) fn reach(&mut self, next: Option<Stage>) -> bool {
         match (next, &self.stage) {
             (Some(next), _) => self.stage = next,
             (None, Stage::Ledger(_)) => self.stage = Stage::Rows(None),
@@ -128,7 +128,7 @@ impl Audit {
     }
 
     /// Goes on to the next stage, and says whether any is needed.
-    pub(super) fn move_on(&mut self) -> bool {
+    pub(crate) fn move_on(&mut self) -> bool {
         let entries = Stage::SuspectEntries(Default::default());
         let next = match self.stage {
             Stage::Rows(_) if self.suspects_many() => {

@@ -6,13 +6,13 @@ use std::sync::Arc;
 
 use rocksync_protocol::Stamp;
 
+use super::Keeper;
 use super::family::Coverage;
-use super::keeper::Keeper;
 use super::stamping::Stamping;
 use super::touch::Touch;
 use crate::error::Trouble;
 use crate::hook::queued_writes;
-use crate::rescans::Cause;
+use crate::report::Cause;
 use crate::rocks::batch::{Effect, Record, Records};
 use crate::rocks::database::Snapshot;
 
@@ -37,7 +37,7 @@ impl DeletedRange<'_> {
 }
 
 impl Keeper {
-    pub(super) fn fold_queued(
+    pub(crate) fn fold_queued(
         &mut self,
         frames: &[u8],
         snapshot: &Snapshot,
@@ -136,7 +136,7 @@ impl Keeper {
     }
 
     /// Touches the rows that a range held at the last cut. The ledger is in hash order, and cannot list them.
-    pub(super) fn touch_range(
+    pub(crate) fn touch_range(
         &mut self,
         record: Record<'_>,
         until: &[u8],

@@ -1,0 +1,106 @@
+//! When each request has its answer.
+
+use std::time::Instant;
+
+use rocksync_protocol::Error;
+
+use super::tracker::Tracker;
+use crate::error::Trouble;
+use crate::report::Cause;
+use crate::rocks::options::Way;
+use crate::view::Request;
+
+/// A request that has not had its answer.
+pub(super) struct Waiting {
+    pub(super) request: Request,
+    /// The first cut that holds every write made before the request.
+    pub(super) cut: u64,
+    pub(super) begun: bool,
+}
+
+impl Tracker {
+    /// Answers a request if it can be answered now, and says whether it was.
+    pub(super) fn serve(&mut self, waiting: &mut Waiting) -> Result<bool, Trouble> {
+        let is_current = self
+            .keeper
+            .at
+            .as_ref()
+            .is_some_and(|at| at.cut >= waiting.cut);
+        match &waiting.request {
+            Request::View { request, .. } if request.cancel.is_cancelled() => {}
+            Request::View {
+                request,
+                deadline,
+                reply,
+            } => {
+                if is_current && !std::mem::replace(&mut waiting.begun, true) {
+                    self.keeper.vet(|name| request.wants(name))?;
+                }
+                let behind = || {
+                    Error::NotReady(
+                        "a rebuild must finish before newer writes are folded in; try again later"
+                            .into(),
+                    )
+                };
+                let view = if is_current {
+                    self.keeper
+                        .check_repairable(request)
+                        .and_then(|()| self.keeper.view(request))
+                } else {
+                    Err(behind())
+                };
+                if matches!(view, Err(Error::NotReady(_)))
+                    && deadline.is_none_or(|deadline| Instant::now() < deadline)
+                {
+                    return Ok(false);
+                }
+                if self.shared.way == Way::Hook {
+                    self.keeper.rhythm.note_view(Instant::now());
+                }
+                drop(reply.send(view));
+            }
+            Request::Repair { job, reply } => {
+                let asked_at = self.shared.hook.next_cut();
+                self.catch_up()?;
+                let outcomes = self.keeper.repair(job, asked_at)?;
+                // A stopped database is read as it is now, so the next view must not be of an earlier cut.
+                if self.shared.way.works_on_demand() {
+                    self.catch_up()?;
+                    self.keeper.commit()?;
+                }
+                drop(reply.send(outcomes));
+            }
+            Request::FilesChange { changed, reply } => {
+                // Values in hand from before the change must not reach the new ledger.
+                self.catch_up()?;
+                self.keeper.commit()?;
+                changed.map_or(Ok(()), |family| self.keeper.rebuild(family, Cause::BY_HAND))?;
+                self.keeper.checkpoint.position.changing_files = self.shared.is_changing_files();
+                self.keeper.commit()?;
+                drop(reply.send(Ok(())));
+            }
+            _ if !is_current && !waiting.begun => return Ok(false),
+            Request::Fix { request, reply } => {
+                let Some(mended) = self
+                    .keeper
+                    .fix(request, !std::mem::replace(&mut waiting.begun, true))?
+                else {
+                    return Ok(false);
+                };
+                drop(reply.send(mended));
+            }
+            Request::Layout {
+                family,
+                layout,
+                reply,
+            } => {
+                let begin = !std::mem::replace(&mut waiting.begun, true);
+                let Some(outcome) = self.keeper.change_layout(family, layout, begin)? else {
+                    return Ok(false);
+                };
+                drop(reply.send(outcome));
+            }
+        }
+        Ok(true)
+    }
+}

@@ -1,0 +1,125 @@
+//! The WAL as a source of keys: for writes that bypassed the hook, or that a crash took from the queue.
+
+use super::Tracker;
+use crate::error::Trouble;
+use crate::report::Cause;
+use crate::rocks::batch::{self, Effect, Records};
+use crate::rocks::database::{Database, Snapshot};
+use crate::rocks::files::{Change, Logs};
+use crate::rocks::options::Order;
+use crate::source::Stretch;
+use crate::updater::shared::Cut;
+use crate::updater::state::{Pending, Stamping, Touch};
+
+/// How far before a sequence number its batch may start.
+const BATCH_REACH: u64 = 100_000;
+
+impl Tracker {
+    pub(super) fn logs(&self, database: &dyn Database) -> Logs {
+        let mut logs = database.logs();
+        (self.shared.kept_logs).add_to(&mut logs, &self.keeper.kept_sessions);
+        logs
+    }
+
+    /// Folds in the WAL up to `cut`, and says whether it held every write.
+    pub(super) fn fold_logged(&mut self, cut: &Cut) -> Result<bool, Trouble> {
+        let (snapshot, cursor) = (&cut.snapshot, self.keeper.checkpoint.position.cursor);
+        let last = snapshot.rows().sequence();
+        let after = self.log_resumes_after.unwrap_or(cursor).min(cursor);
+        if last < cursor || (after < last && after < self.stale_until) {
+            return Ok(false);
+        }
+        // First, so that the rows which it stamps are no longer found changed for an unknown reason.
+        self.keeper.replay_journal(cut)?;
+
+        let stamping = Stamping::unknown(self.shared.hook.clock.tick());
+        let logs = self.logs(snapshot.database());
+        let mut straddling = None;
+        let is_whole = Stretch {
+            after,
+            first: after + 1,
+            last,
+        }
+        .read(
+            |after, visit| logs.read_after(after, visit),
+            |start, end, records| {
+                // With pipelined writes a snapshot can fall inside a logged batch, which is then read again.
+                straddling = (end > last).then(|| start - 1);
+                let mut records = Records::new(if end > cursor { records } else { &[] });
+                for record in &mut records {
+                    let Ok(record) = record else { return Ok(false) };
+                    match record.effect {
+                        _ if !self.keeper.takes_writes(record.family)? => {}
+                        Effect::WideColumns => {
+                            self.keeper.rebuild(record.family, Cause::WIDE_COLUMNS)?
+                        }
+                        Effect::DeleteUntil(_) if self.is_one_row(record) => {
+                            self.keeper.touch(
+                                record.family,
+                                record.key,
+                                Touch::unread(stamping, true),
+                            );
+                        }
+                        // A secondary has moved on, and cannot say what the range held.
+                        Effect::DeleteUntil(_) if !self.shared.attachment.source.keeps_cuts() => {
+                            self.keeper.rebuild(record.family, Cause::RANGE)?;
+                        }
+                        Effect::DeleteUntil(until) => {
+                            self.keeper.touch_range(record, until, stamping, snapshot)?
+                        }
+                        // The WAL's values are not used: a TTL database logs them with a suffix that reads do not show.
+                        _ => self.keeper.touch(
+                            record.family,
+                            record.key,
+                            Touch::unread(stamping, true),
+                        ),
+                    }
+                    self.keeper.commit_if_full(snapshot)?;
+                }
+                Ok(!records.two_phase)
+            },
+        )?;
+        if is_whole {
+            self.log_resumes_after = straddling;
+            self.reach(snapshot);
+        } else {
+            self.keeper.pending = Pending::default();
+        }
+        Ok(is_whole)
+    }
+
+    fn is_one_row(&self, range: batch::Record<'_>) -> bool {
+        let family = self.keeper.families.get(&range.family);
+        range.is_range_of_one()
+            && family.is_some_and(|family| family.traits.order == Order::Bytewise)
+    }
+
+    /// A secondary sees a write made without the WAL only once it is flushed, perhaps long after its
+    /// sequence number has passed. So a flush that reaches back past the checked part of the WAL
+    /// needs the check to reach back too, or else a rescan.
+    pub(super) fn check_flushes_were_logged(&mut self, snapshot: &Snapshot) -> Result<(), Trouble> {
+        for change in self.tail.changes.clone() {
+            if let (Change::Listed { family, oldest }, Some(checked)) = (change, self.logged_after)
+                && oldest <= checked
+            {
+                let stretch = Stretch {
+                    after: oldest.saturating_sub(BATCH_REACH),
+                    first: oldest,
+                    last: checked,
+                };
+                if stretch.after >= self.stale_until
+                    && stretch.read(
+                        |after, visit| self.logs(snapshot.database()).read_after(after, visit),
+                        |_, _, _| Ok(true),
+                    )?
+                {
+                    self.logged_after = Some(oldest.saturating_sub(1));
+                } else {
+                    self.shared.report.note_log_gap();
+                    self.keeper.rebuild(family, Cause::UNLOGGED_FLUSH)?;
+                }
+            }
+        }
+        Ok(())
+    }
+}
