@@ -1,8 +1,10 @@
 //! rocksync's benchmarks. Each reports ratios to a peer or a baseline that was measured in the same run.
 
+mod checks;
 mod meter;
 mod reconcile;
 mod scale;
+mod stopped;
 mod suite;
 mod workload;
 mod write;
@@ -20,6 +22,10 @@ enum Benchmark {
     Suite(suite::Args),
     /// Finding, indexing, recovery, disk and memory as the rows grow
     Scale(scale::Args),
+    /// What a check costs under writes, against a scan of the idle pair
+    Checks(checks::Args),
+    /// Comparing, repairing and scrubbing stopped databases, against walking both
+    Stopped(stopped::Args),
     #[command(hide = true)]
     Probe(scale::Probe),
 }
@@ -30,6 +36,8 @@ fn main() -> anyhow::Result<()> {
         Benchmark::Reconcile(args) => reconcile::run(&args),
         Benchmark::Suite(args) => suite::run(&args),
         Benchmark::Scale(args) => scale::run(&args),
+        Benchmark::Checks(args) => checks::run(&args),
+        Benchmark::Stopped(args) => stopped::run(&args),
         Benchmark::Probe(probe) => probe.run(),
     }
 }

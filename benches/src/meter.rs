@@ -1,5 +1,6 @@
 //! What the benchmarks measure, and how they print it.
 
+use std::fmt;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
@@ -71,14 +72,51 @@ pub(crate) fn median(values: impl IntoIterator<Item = f64>) -> f64 {
     quantile(values, 0.5)
 }
 
-/// Waits for background compactions, which a database that is closed leaves undone.
-pub(crate) fn wait_until_idle() -> Result<()> {
-    const WATCH: Duration = Duration::from_millis(500);
-    loop {
-        let before = cpu_time()?;
-        std::thread::sleep(WATCH);
-        if cpu_time()? - before < WATCH / 100 {
-            return Ok(());
+/// A figure of ours and of its baseline, from each round. It prints as the median ratio and their range.
+#[derive(Default)]
+pub(crate) struct Ratios(Vec<(f64, f64)>);
+
+impl Ratios {
+    pub(crate) fn push(&mut self, baseline: f64, ours: f64) {
+        self.0.push((baseline, ours));
+    }
+
+    pub(crate) fn baseline(&self) -> f64 {
+        median(self.0.iter().map(|(baseline, _)| *baseline))
+    }
+
+    pub(crate) fn ours(&self) -> f64 {
+        median(self.0.iter().map(|(_, ours)| *ours))
+    }
+
+    pub(crate) fn quantile(&self, share: f64) -> f64 {
+        quantile(self.0.iter().map(|(baseline, ours)| ours / baseline), share)
+    }
+}
+
+impl fmt::Display for Ratios {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let digits = f.precision().unwrap_or(2);
+        let [least, median, most] = [0.0, 0.5, 1.0].map(|share| self.quantile(share));
+        write!(f, "{median:.digits$}")?;
+        match self.0.len() {
+            1 => Ok(()),
+            _ => write!(f, " ({least:.digits$}–{most:.digits$})"),
         }
     }
+}
+
+/// Waits for compactions and the ledger's merges, and gives the time at which they had ended.
+pub(crate) fn wait_until_idle() -> Result<Instant> {
+    const WATCH: Duration = Duration::from_millis(50);
+    const QUIET: Duration = Duration::from_millis(500);
+    let mut busy_until = Instant::now();
+    while busy_until.elapsed() < QUIET {
+        let before = cpu_time()?;
+        std::thread::sleep(WATCH);
+        if cpu_time()? - before > WATCH / 20 {
+            busy_until = Instant::now();
+        }
+    }
+    Ok(busy_until)
 }

@@ -20,13 +20,12 @@ const SHORT: [(&str, &str); 9] = [
     ("stamped writes", "--stamped"),
     ("1 MiB ledger cache, direct reads", "--cold-ledger"),
 ];
-const LARGE: [(&str, &str); 3] = [
+const LARGE: [(&str, &str); 5] = [
+    ("2 million rows", ""),
     ("10 million rows", "--rows 10000000"),
-    ("50 million rows", "--rows 50000000"),
-    (
-        "10 million rows, 1 MiB ledger cache, direct reads",
-        "--rows 10000000 --cold-ledger --writes 200000",
-    ),
+    ("new keys in order", "--keys append"),
+    ("a ledger that is read from disk", "--rows 10000000 --cold-ledger"),
+    ("stamped writes", "--stamped"),
 ];
 const COLUMNS: [&str; 8] = [
     "put_writer",
@@ -41,7 +40,7 @@ const COLUMNS: [&str; 8] = [
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
-    /// Runs the workloads of 10 and 50 million rows instead of the short ones
+    /// Runs the long workloads, three times each, instead of the short ones
     #[arg(long)]
     large: bool,
 }
@@ -58,8 +57,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     for (name, flags) in if args.large { &LARGE[..] } else { &SHORT[..] } {
         let figures = write::measure(
             &Flags::try_parse_from(
-                ["write", "--quick"]
-                    .into_iter()
+                ["write"].into_iter().chain((!args.large).then_some("--quick"))
                     .chain(flags.split_whitespace()),
             )?
             .write,
@@ -70,7 +68,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
         println!(
             "| {name} | {} |",
             ratios
-                .map(|figure| format!("{:.2}", figure.ratio))
+                .map(|figure| figure.rounds.to_string())
                 .collect::<Vec<_>>()
                 .join(" | ")
         );

@@ -10,6 +10,10 @@ use rocksync::rocksdb::{
     BlockBasedOptions, Cache, ColumnFamily, DB, DBCompressionType, Options, WaitForCompactOptions,
     WriteBatch,
 };
+use rocksync::{Config, Db};
+use tempfile::TempDir;
+
+use crate::meter::wait_until_idle;
 
 pub(crate) const KEY_LEN: usize = 16;
 pub(crate) const VALUE_LEN: usize = 100;
@@ -111,7 +115,22 @@ pub(crate) fn load(db: &DB, rows: u64, value_len: usize, families: usize) -> Res
     Ok(db.wait_for_compact(&WaitForCompactOptions::default())?)
 }
 
-/// Copies a closed database or state directory. Table files never change, so they are linked.
+/// A directory with the closed database `db` and its state, in which neither has background work left.
+pub(crate) fn indexed(rows: u64, value_len: usize, families: usize, config: Config) -> Result<TempDir> {
+    let dir = tempfile::tempdir()?;
+    let rocks = open(&dir.path().join("db"), &options(), families)?;
+    load(&rocks, rows, value_len, families)?;
+    let db = Db::attach(rocks, config)?;
+    db.handle().drain()?;
+    // A merge of the ledger that has ended can start another.
+    for _ in 0..2 {
+        wait_until_idle()?;
+        db.handle().drain()?;
+    }
+    Ok(dir)
+}
+
+/// Copies a closed database or state directory. Table files and runs never change, so they are linked.
 pub(crate) fn clone_dir(from: &Path, to: &Path) -> Result<()> {
     std::fs::create_dir_all(to)?;
     for entry in std::fs::read_dir(from)? {
@@ -121,7 +140,7 @@ pub(crate) fn clone_dir(from: &Path, to: &Path) -> Result<()> {
             clone_dir(&source, &target)?;
         } else if source
             .extension()
-            .is_some_and(|extension| extension == "sst")
+            .is_some_and(|extension| extension == "sst" || extension == "run")
         {
             std::fs::hard_link(source, target)?;
         } else {

@@ -6,10 +6,10 @@ use std::time::Instant;
 use anyhow::{Result, anyhow, ensure};
 use rand::SeedableRng;
 use rand::rngs::SmallRng;
-use rocksync::rocksdb::{ColumnFamily, DB, Error, WriteBatch};
+use rocksync::rocksdb::{ColumnFamily, DB, Error, WaitForCompactOptions, WriteBatch};
 use rocksync::{Config, Db};
 
-use crate::meter::{cpu_time, median, quantile, timed, wait_until_idle};
+use crate::meter::{Ratios, cpu_time, quantile, timed, wait_until_idle};
 use crate::workload::{self, Keys, VALUE_LEN, clone_dir, fill_value, key};
 
 const BATCH_ROWS: u64 = 100;
@@ -28,7 +28,7 @@ pub(crate) struct Args {
     /// Rows to begin with [default: 2000000]
     #[arg(long, value_parser = clap::value_parser!(u64).range(1..))]
     pub(crate) rows: Option<u64>,
-    /// Rows written in each run [default: 2000000]
+    /// Rows written in each run [default: 4000000, or half of the rows if that is more]
     #[arg(long, value_parser = clap::value_parser!(u64).range(1000..))]
     pub(crate) writes: Option<u64>,
     /// Runs of each side, whose median ratio is reported [default: 3]
@@ -48,11 +48,19 @@ pub(crate) struct Args {
     /// Stamps each write, as last-writer-wins needs
     #[arg(long)]
     pub(crate) stamped: bool,
+    /// Leaves out the runs of single puts
+    #[arg(long)]
+    pub(crate) batches_only: bool,
 }
 
 impl Args {
-    fn size(&self, given: Option<u64>) -> u64 {
-        given.unwrap_or(if self.quick { 1_000_000 } else { 2_000_000 })
+    fn rows(&self) -> u64 {
+        (self.rows).unwrap_or(if self.quick { 1_000_000 } else { 2_000_000 })
+    }
+
+    fn writes(&self) -> u64 {
+        let least = if self.quick { 1_000_000 } else { 4_000_000 };
+        self.writes.unwrap_or(least.max(self.rows() / 2))
     }
 
     fn config(&self) -> Config {
@@ -115,13 +123,10 @@ struct Run {
     read_rate: f64,
 }
 
-/// A figure of both sides: the medians of each, and of the ratios of each round.
 pub(crate) struct Figure {
     pub(crate) name: String,
     unit: &'static str,
-    pub(crate) plain: f64,
-    pub(crate) hooked: f64,
-    pub(crate) ratio: f64,
+    pub(crate) rounds: Ratios,
 }
 
 /// Gives the latencies of some calls, in microseconds.
@@ -132,11 +137,11 @@ fn write_rows(subject: &Subject, args: &Args, writer: u64, batched: bool) -> Res
     );
     let families = workload::handles(subject.rocks(), args.families.into());
     let (mut batch, mut latencies) = (WriteBatch::default(), Vec::new());
-    let steps = args.size(args.writes) / args.writers;
+    let steps = args.writes() / args.writers;
     for step in 0..steps {
         let row = args
             .keys
-            .pick(&mut rng, args.size(args.rows), step * args.writers + writer);
+            .pick(&mut rng, args.rows(), step * args.writers + writer);
         let family = families[row as usize % families.len()];
         fill_value(&mut rng, &mut value);
         let started = (step % LATENCY_SAMPLE == 0 || batched && (step + 1) % BATCH_ROWS == 0)
@@ -162,7 +167,7 @@ fn read_rows(subject: &Subject, args: &Args) -> Result<f64> {
     );
     let ((), seconds) = timed(|| {
         (0..READS).try_for_each(|_| {
-            let row = Keys::Uniform.pick(&mut rng, args.size(args.rows), 0);
+            let row = Keys::Uniform.pick(&mut rng, args.rows(), 0);
             ensure!(
                 subject
                     .rocks()
@@ -191,6 +196,7 @@ fn run_once(template: &Path, args: &Args, hooked: bool, batched: bool) -> Result
     };
     subject.drain()?;
     let read_rate = read_rows(&subject, args)?;
+    wait_until_idle()?;
 
     let (cpu_before, started) = (cpu_time()?, Instant::now());
     let latencies = std::thread::scope(|scope| {
@@ -205,9 +211,11 @@ fn run_once(template: &Path, args: &Args, hooked: bool, batched: bool) -> Result
     })?;
     let written = started.elapsed();
     subject.drain()?;
-    let (drained, cpu) = (started.elapsed(), cpu_time()? - cpu_before);
+    (subject.rocks()).wait_for_compact(&WaitForCompactOptions::default())?;
+    let drained = wait_until_idle()? - started;
+    let cpu = cpu_time()? - cpu_before;
 
-    let writes = args.size(args.writes) as f64;
+    let writes = args.writes() as f64;
     Ok(Run {
         writer_rate: writes / written.as_secs_f64(),
         drained_rate: writes / drained.as_secs_f64(),
@@ -218,33 +226,15 @@ fn run_once(template: &Path, args: &Args, hooked: bool, batched: bool) -> Result
 }
 
 pub(crate) fn measure(args: &Args) -> Result<Vec<Figure>> {
-    let template = tempfile::tempdir()?;
-    let rocks = workload::open(
-        &template.path().join("db"),
-        &workload::options(),
-        args.families.into(),
-    )?;
-    workload::load(
-        &rocks,
-        args.size(args.rows),
-        args.value_bytes,
-        args.families.into(),
-    )?;
-    let indexed = Db::attach(rocks, args.config())?;
-    indexed.handle().drain()?;
-    // The ledger starts as settled as the database does, or each run would redo the first indexing's compaction.
-    wait_until_idle()?;
-    drop(indexed);
-
+    let template = workload::indexed(args.rows(), args.value_bytes, args.families.into(), args.config())?;
     let (mut figures, mut all_rounds) = (Vec::new(), Vec::new());
-    let figure = |name: String, unit, rounds: &[(Run, Run)], of: fn(&Run) -> f64| Figure {
-        name,
-        unit,
-        plain: median(rounds.iter().map(|(plain, _)| of(plain))),
-        hooked: median(rounds.iter().map(|(_, hooked)| of(hooked))),
-        ratio: median(rounds.iter().map(|(plain, hooked)| of(hooked) / of(plain))),
+    let figure = |name: String, unit, runs: &[(Run, Run)], of: fn(&Run) -> f64| {
+        let mut rounds = Ratios::default();
+        (runs.iter()).for_each(|(plain, hooked)| rounds.push(of(plain), of(hooked)));
+        Figure { name, unit, rounds }
     };
-    for (kind, batched) in [("put", false), ("batch", true)] {
+    let kinds = [("put", false), ("batch", true)];
+    for (kind, batched) in kinds.into_iter().skip(args.batches_only.into()) {
         let mut rounds = Vec::new();
         for round in 0..args.rounds.unwrap_or(if args.quick { 1 } else { 3 }) {
             // Each side goes first by turns, so that neither always finds the machine as the other left it.
@@ -285,21 +275,17 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     if !args.json {
         println!("{:<14} {:>12} {:>12} {:>6}", "", "plain", "hooked", "ratio");
     }
-    for Figure {
-        name,
-        unit,
-        plain,
-        hooked,
-        ratio,
-    } in figures
-    {
+    for Figure { name, unit, rounds } in figures {
+        let plain = rounds.baseline();
+        let hooked = rounds.ours();
+        let [least, ratio, most] = [0.0, 0.5, 1.0].map(|share| rounds.quantile(share));
         if args.json {
             println!(
                 "{}",
-                serde_json::json!({ "name": name, "ratio": ratio, "plain": plain, "hooked": hooked, "unit": unit })
+                serde_json::json!({ "name": name, "ratio": ratio, "least": least, "most": most, "plain": plain, "hooked": hooked, "unit": unit })
             );
         } else {
-            println!("{name:<14} {plain:>12.1} {hooked:>12.1} {ratio:>6.2}  {unit}");
+            println!("{name:<14} {plain:>12.1} {hooked:>12.1}   {rounds}  {unit}");
         }
     }
     Ok(())

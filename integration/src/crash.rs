@@ -24,14 +24,18 @@ pub struct Setup {
 }
 
 impl Setup {
+    /// The number of the one in which every write is hooked and logged, and RocksDB keeps no log.
+    pub const ORDINARY: u64 = 5;
+
     /// The set-ups by turns.
     pub fn number(number: u64) -> Self {
-        let (keeps_logs, stamped, unruly) = match number % 5 {
+        let (keeps_logs, stamped, unruly) = match number % 6 {
             0 => (true, false, false),
             1 => (true, true, false),
             2 => (true, false, true),
             3 => (false, true, false),
-            _ => (false, false, true),
+            4 => (false, false, true),
+            _ => (false, false, false),
         };
         Self {
             keeps_logs,

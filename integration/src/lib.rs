@@ -5,7 +5,7 @@
 pub mod crash;
 
 use std::collections::BTreeMap;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use rocksync::rocksdb::{
@@ -145,6 +145,13 @@ pub fn key(number: u64) -> Vec<u8> {
     format!("key{number:013}").into_bytes()
 }
 
+/// Every file in a directory and below it, if it exists.
+pub fn files_below(dir: &Path) -> Vec<PathBuf> {
+    let paths = dir.read_dir().into_iter().flatten().flatten().map(|entry| entry.path());
+    let below = |path: PathBuf| if path.is_dir() { files_below(&path) } else { vec![path] };
+    paths.flat_map(below).collect()
+}
+
 /// Copies a directory and all below it.
 pub fn copy_dir(from: &Path, to: &Path) {
     std::fs::create_dir_all(to).unwrap();
@@ -204,7 +211,7 @@ pub fn table_file(path: &Path, rows: &Rows) {
 
 /// Copies a directory that is in use as it was at one instant, which is what a crash would leave.
 pub fn copy_live(from: &Path, to: &Path) {
-    fn sizes(dir: &Path) -> std::io::Result<BTreeMap<std::path::PathBuf, u64>> {
+    fn sizes(dir: &Path) -> std::io::Result<BTreeMap<PathBuf, u64>> {
         let mut files = BTreeMap::new();
         for entry in std::fs::read_dir(dir)? {
             let entry = entry?;

@@ -116,7 +116,7 @@ fn recover(template: &Path, figures: &mut Figures) -> Result<()> {
         clone_dir(template, dir.path())?;
         Probe::spawn(Task::Crash, dir.path(), figures.rows, 1)?;
         let (rocks, seconds) =
-            timed(|| workload::open(&dir.path().join("db"), &probe::keeping_logs(), 1))?;
+            timed(|| workload::open(&dir.path().join("db"), &workload::options(), 1))?;
         own.push(seconds);
         let (db, seconds) = timed(|| {
             let db = Db::attach(rocks, Config::default())?;

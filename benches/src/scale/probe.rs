@@ -38,12 +38,6 @@ pub(crate) struct Probe {
     families: usize,
 }
 
-pub(super) fn keeping_logs() -> Options {
-    let mut options = workload::options();
-    options.set_wal_ttl_seconds(3600);
-    options
-}
-
 impl Probe {
     /// Runs `task` on the database in `dir`, and gives its peak memory.
     pub(super) fn spawn(task: Task, dir: &Path, rows: u64, families: usize) -> Result<u64> {
@@ -79,7 +73,7 @@ impl Probe {
             }
             Task::Crash => {
                 let db = Db::attach(
-                    open(keeping_logs())?,
+                    open(workload::options())?,
                     Config::default().linger(Duration::MAX),
                 )?;
                 db.handle().drain()?;

@@ -15,8 +15,21 @@ use rocksync_protocol::Version;
 
 type Steps = [u64; WRITERS as usize];
 
-/// Runs the writer, kills it some time after it has attached or started, and gives the steps that it acknowledged.
-fn run_and_kill(db: &Path, setup: u64, rng: &mut ChaCha8Rng) -> Steps {
+/// Whether a kill waits for the writer to attach, and how many microseconds it waits then.
+type Moment = (bool, u64);
+
+fn any_moment(db: &Path, rng: &mut ChaCha8Rng) -> Moment {
+    let (waits_for_attach, longest) = match rng.random_range(0..8) {
+        0 if db.exists() => (false, 30_000),
+        // The updater is recovering just after the attach.
+        1 | 2 => (true, 10_000),
+        _ => (true, 200_000),
+    };
+    (waits_for_attach, rng.random_range(0..longest))
+}
+
+/// Runs the writer, kills it, and gives the steps that it acknowledged.
+fn run_and_kill(db: &Path, setup: u64, (waits_for_attach, micros): Moment, rng: &mut ChaCha8Rng) -> Steps {
     let mut child = Command::new(env!("CARGO_BIN_EXE_crash-writer"))
         .arg(db)
         .args([setup.to_string(), rng.random::<u64>().to_string()])
@@ -26,12 +39,6 @@ fn run_and_kill(db: &Path, setup: u64, rng: &mut ChaCha8Rng) -> Steps {
     let mut lines = BufReader::new(child.stdout.take().unwrap())
         .lines()
         .map(Result::unwrap);
-    let (waits_for_attach, longest) = match rng.random_range(0..8) {
-        0 if db.exists() => (false, 30_000),
-        // The updater is recovering just after the attach.
-        1 | 2 => (true, 10_000),
-        _ => (true, 200_000),
-    };
     if waits_for_attach {
         assert_eq!(lines.next().as_deref(), Some("attached"));
     }
@@ -44,7 +51,7 @@ fn run_and_kill(db: &Path, setup: u64, rng: &mut ChaCha8Rng) -> Steps {
         }
         steps
     });
-    std::thread::sleep(Duration::from_micros(rng.random_range(0..longest)));
+    std::thread::sleep(Duration::from_micros(micros));
     assert!(
         child.try_wait().unwrap().is_none(),
         "the writer ended by itself"
@@ -97,7 +104,7 @@ fn check_recovery(crashed: &Path, setup: Setup, acknowledged: Steps, has_all_sta
 
 #[test]
 fn sigkill_at_any_moment_loses_no_write_no_stamp_and_no_truth() {
-    let kills: u64 = std::env::var("ROCKSYNC_KILLS").map_or(30, |kills| kills.parse().unwrap());
+    let kills: u64 = std::env::var("ROCKSYNC_KILLS").map_or(36, |kills| kills.parse().unwrap());
     let in_a_row = if kills > 100 { 20 } else { 6 };
     let mut without_a_scan = 0;
     for life in 0..kills.div_ceil(in_a_row) {
@@ -113,12 +120,32 @@ fn sigkill_at_any_moment_loses_no_write_no_stamp_and_no_truth() {
                 let _ = std::fs::remove_dir_all(dir.path().join("db.rocksync"));
                 has_all_stamps = false;
             }
-            let acknowledged = run_and_kill(&db, life, &mut rng);
+            let acknowledged = run_and_kill(&db, life, any_moment(&db, &mut rng), &mut rng);
             without_a_scan +=
                 u64::from(check_recovery(dir.path(), setup, acknowledged, has_all_stamps) == 0);
         }
     }
     println!("{kills} kills, {without_a_scan} recovered with no scan");
+}
+
+#[test]
+fn early_kills_under_small_memtables_seldom_cost_a_rescan() {
+    let kills: u64 = std::env::var("ROCKSYNC_KILLS").map_or(20, |kills| kills.parse().unwrap());
+    let setup = Setup::number(Setup::ORDINARY);
+    let mut rescans = 0;
+    for life in 0..kills.div_ceil(20) {
+        let dir = tempfile::tempdir().unwrap();
+        let db = dir.path().join("db");
+        let mut rng = ChaCha8Rng::seed_from_u64(life);
+        setup.attach(&db, u64::MAX).drain().unwrap();
+        for _ in 0..20 {
+            let moment = (true, rng.random_range(20_000..400_000));
+            let acknowledged = run_and_kill(&db, Setup::ORDINARY, moment, &mut rng);
+            rescans += u64::from(check_recovery(dir.path(), setup, acknowledged, true) > 0);
+        }
+    }
+    println!("{kills} early kills, {rescans} cost a rescan");
+    assert!(20 * rescans <= kills, "{rescans} of {kills}");
 }
 
 fn newest_log(dir: &Path) -> Option<PathBuf> {
@@ -146,7 +173,7 @@ fn a_power_cut_in_either_log_or_both_leaves_a_true_sketch() {
         );
         let (db, setup) = (dir.path().join("db"), Setup::number(seed));
         setup.attach(&db, u64::MAX).handle().drain().unwrap();
-        while run_and_kill(&db, seed, &mut rng).contains(&0) {}
+        while run_and_kill(&db, seed, any_moment(&db, &mut rng), &mut rng).contains(&0) {}
         // The writer never syncs, so all of the newest log is its unsynced tail.
         for log in cuts[seed as usize % 3]
             .iter()

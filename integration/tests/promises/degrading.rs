@@ -8,24 +8,9 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use rocksync::{Config, Db, Error, FamilyConfig, Readiness};
 use rocksync_integration::{
-    Rocks, assert_true, attach, copy_dir, copy_live, eventually, fill, key, open_with, options,
+    Rocks, assert_true, attach, copy_dir, copy_live, eventually, files_below, fill, key, open_with, options,
 };
 use rocksync_protocol::{Store, ViewRequest};
-
-fn files_below(dir: &Path) -> Vec<PathBuf> {
-    let paths = std::fs::read_dir(dir)
-        .unwrap()
-        .map(|entry| entry.unwrap().path());
-    paths
-        .flat_map(|path| {
-            if path.is_dir() {
-                files_below(&path)
-            } else {
-                vec![path]
-            }
-        })
-        .collect()
-}
 
 fn stamped() -> Config {
     Config::default().other_families(
@@ -113,6 +98,39 @@ fn each_state_file_cut_emptied_flipped_or_removed_is_survived() {
         }
     }
     assert!(warned > 0, "no warning said why the state was rebuilt");
+}
+
+#[test]
+fn a_run_that_is_damaged_cut_or_missing_is_rebuilt_online_and_the_status_says_why() {
+    type Harm = fn(&Path);
+    let harms: [(Harm, &str); 3] = [
+        (
+            |run| {
+                let mut bytes = std::fs::read(run).unwrap();
+                bytes[5000] ^= 1;
+                std::fs::write(run, bytes).unwrap();
+            },
+            "damaged page",
+        ),
+        (|run| std::fs::write(run, [0; 9000]).unwrap(), "wrong length"),
+        (|run| std::fs::remove_file(run).unwrap(), "is missing"),
+    ];
+    for (harm, finding) in harms {
+        let dir = tempfile::tempdir().unwrap();
+        let rocks = open_with(&dir.path().join("db"), &options(), &[]);
+        (0..10_000).for_each(|row| rocks.put(key(row), "old").unwrap());
+        Db::attach(rocks, Config::default()).unwrap().drain().unwrap();
+        let mut runs = files_below(&dir.path().join("db.rocksync"));
+        runs.retain(|file| file.extension().is_some_and(|own| own == "run"));
+        harm(&runs[0]);
+
+        let db = attach(&dir.path().join("db"), &[], Config::default());
+        fill(&db, 0..10_000, "new");
+        assert_true(&db, "default");
+        let warnings = db.status().unwrap().warnings.concat();
+        assert!(warnings.contains(finding), "{warnings}");
+        assert!(db.verify(&[]).unwrap()[0].is_sound());
+    }
 }
 
 #[track_caller]

@@ -224,13 +224,13 @@ fn a_ttl_database_is_sketched_as_it_reads() {
 }
 
 #[test]
-fn a_follower_needs_no_hook_and_rescans_only_where_logs_are_deleted() {
+fn a_follower_needs_no_hook_and_rescans_only_where_nobody_keeps_the_logs() {
     for keeps_logs in [true, false] {
         let (dir, mut options) = (tempfile::tempdir().unwrap(), options());
         options.set_wal_ttl_seconds(if keeps_logs { 3600 } else { 0 });
         let rocks = Arc::new(open_with(&dir.path().join("db"), &options, &["other"]));
-        let follower =
-            Follower::attach(Arc::clone(&rocks), Config::default().linger(Duration::MAX)).unwrap();
+        let config = Config::default().linger(Duration::MAX).kept_log_bytes(0);
+        let follower = Follower::attach(Arc::clone(&rocks), config).unwrap();
         follower.drain().unwrap();
         for round in 0..5 {
             (0..100).for_each(|row| rocks.merge(key(row + round * 20), "x").unwrap());

@@ -44,6 +44,10 @@ pub(crate) struct DirectoryFlags {
     /// Index at most this many bytes of rows a second, in each directory [default: 256MiB]
     #[arg(long, value_name = "BYTES", value_parser = parse_bytes)]
     scan_rate: Option<u64>,
+    /// Migrate a state of an earlier format in place, after which a service on the earlier release
+    /// cannot use it [default: use a migrated copy]
+    #[arg(long)]
+    migrate_state: bool,
 }
 
 impl DirectoryFlags {
@@ -56,6 +60,7 @@ impl DirectoryFlags {
         let mut config = (self.wal_dirs.iter()).fold(Config::default(), Config::wal_dir);
         config = config.allow_unknown_options(self.allow_unknown_options);
         config = config.no_single_deletes(self.no_single_deletes);
+        config = config.migrate_state(self.migrate_state);
         if let Some(key) = hash_key {
             config = config.hash_key(key);
         }

@@ -298,8 +298,7 @@ impl<N: Copy, C, S> Queue<N, C, S> {
         };
 
         let cut = finish(snapshot, &mut state.insiders().filter_map(|slot| slot.note));
-        let mut next = Segment::default();
-        next.frames = std::mem::take(&mut state.spare);
+        let next = Segment::starting_with(std::mem::take(&mut state.spare));
         let segment = std::mem::replace(&mut state.open, next).sealed();
         state.sealed.push_back((segment, cut));
         state.slots.iter_mut().for_each(|slot| slot.began_at = 0);
@@ -408,8 +407,7 @@ impl<N: Copy, C, S> Queue<N, C, S> {
     pub(crate) fn reserve(&self, conflicts: Conflicts) -> (Reserved<'_, N, C, S>, Vec<Frames<S>>) {
         let mut state = self.lock();
         state.reserved = Some(conflicts);
-        let mut unsealed = Segment::default();
-        unsealed.frames = state.open.frames.clone();
+        let mut unsealed = Segment::starting_with(state.open.frames.clone());
         for slot in state.insiders() {
             let write = Write {
                 bytes: &slot.bytes,

@@ -61,6 +61,10 @@ pub(crate) struct Segment<F> {
 }
 
 impl Segment<Vec<u8>> {
+    pub(super) fn starting_with(frames: Vec<u8>) -> Self {
+        Self { frames, ..Self::default() }
+    }
+
     /// Gives what the write costs.
     #[inline]
     pub(super) fn push(&mut self, write: Write<'_>, records: u32) -> usize {

@@ -1,0 +1,121 @@
+//! A write that RocksDB holds up holds up no other, and neither does an updater that is stuck.
+
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, RwLock};
+
+use rocksync::rocksdb::{
+    DBCompactionStyle, ErrorKind, IteratorMode, TransactionDB, TransactionDBOptions, WriteBatch,
+    WriteOptions,
+};
+use rocksync::{Config, Db, FamilyConfig};
+use rocksync_integration::{
+    Rows, assert_sketches, assert_true, attach, collect, eventually, key, open_with, options,
+    rows_scanned, scan,
+};
+
+/// Raises `entered` when the hook asks for its bytes, which it does just before it writes.
+struct Announced<'a>(&'a AtomicBool);
+
+impl AsRef<[u8]> for Announced<'_> {
+    fn as_ref(&self) -> &[u8] {
+        self.0.store(true, SeqCst);
+        b"waited"
+    }
+}
+
+#[test]
+fn a_put_that_waits_for_a_row_lock_holds_up_no_write_and_no_view() {
+    let dir = tempfile::tempdir().unwrap();
+    let mut locking = TransactionDBOptions::default();
+    locking.set_default_lock_timeout(100_000);
+    let rocks: TransactionDB =
+        TransactionDB::open(&options(), &locking, dir.path().join("db")).unwrap();
+    let db = Db::attach(rocks, Config::default()).unwrap();
+    db.drain().unwrap();
+    let holder = db.transaction();
+    holder.put("locked", "held").unwrap();
+    let entered = AtomicBool::new(false);
+    std::thread::scope(|scope| {
+        let waiter = scope.spawn(|| db.put("locked", Announced(&entered)));
+        eventually("the put began", || entered.load(SeqCst));
+        let mut rows = Rows::new();
+        for number in 0..50 {
+            db.put(key(number), "beside it").unwrap();
+            rows.insert(key(number), b"beside it".to_vec());
+            assert_sketches(&db, "default", &rows);
+        }
+        assert!(!waiter.is_finished());
+        holder.commit().unwrap();
+        waiter.join().unwrap().unwrap();
+    });
+    assert_eq!(db.get("locked").unwrap().unwrap(), b"waited");
+    assert_sketches(&db, "default", &collect(db.iterator(IteratorMode::Start)));
+    assert_eq!(rows_scanned(&db), 0);
+}
+
+#[test]
+fn a_put_in_a_write_stall_holds_up_no_view_and_no_write_that_refuses_to_wait() {
+    let dir = tempfile::tempdir().unwrap();
+    let gate = Arc::new(RwLock::new(()));
+    let mut options = options();
+    options.set_compaction_style(DBCompactionStyle::Level);
+    options.set_level_zero_file_num_compaction_trigger(2);
+    options.set_level_zero_slowdown_writes_trigger(2);
+    options.set_level_zero_stop_writes_trigger(2);
+    let in_filter = Arc::clone(&gate);
+    options.set_compaction_filter("waits", move |_, _: &[u8], _: &[u8]| {
+        drop(in_filter.read());
+        rocksync::rocksdb::CompactionDecision::Keep
+    });
+    let rocks = open_with(&dir.path().join("db"), &options, &[]);
+    let db = Db::attach(rocks, Config::default()).unwrap();
+    db.drain().unwrap();
+    let entered = AtomicBool::new(false);
+    std::thread::scope(|scope| {
+        let closed = gate.write().unwrap();
+        for value in ["first", "second"] {
+            db.put("row", value).unwrap();
+            db.flush().unwrap();
+        }
+        let is_stopped = || db.property_int_value("rocksdb.is-write-stopped").unwrap() == Some(1);
+        eventually("writes were stopped", is_stopped);
+        let waiter = scope.spawn(|| db.put("stalled", Announced(&entered)));
+        eventually("the put began", || entered.load(SeqCst));
+        let mut impatient = WriteOptions::default();
+        impatient.set_no_slowdown(true);
+        for _ in 0..20 {
+            let refusal = db.put_opt("impatient", "row", &impatient).unwrap_err();
+            assert_eq!(refusal.kind(), ErrorKind::Incomplete);
+            assert_true(&db, "default");
+        }
+        assert!(!waiter.is_finished());
+        drop(closed);
+        waiter.join().unwrap().unwrap();
+    });
+    assert_eq!(scan(&db, "default").len(), 2);
+    assert_true(&db, "default");
+}
+
+#[test]
+fn a_backlog_of_several_queues_is_spilled_and_costs_no_rescan() {
+    const QUEUE_BYTES: usize = 1 << 20;
+    let dir = tempfile::tempdir().unwrap();
+    let gate = Arc::new(RwLock::new(()));
+    let in_filter = Arc::clone(&gate);
+    let family = FamilyConfig::default().filter("waits", move |_, _| in_filter.read().is_ok());
+    let config = Config::default().queue_bytes(QUEUE_BYTES).other_families(family);
+    let db = attach(&dir.path().join("db"), &[], config);
+    db.drain().unwrap();
+
+    let closed = gate.write().unwrap();
+    // With no WAL, only the queue can tell of these.
+    for number in 0..8 * QUEUE_BYTES as u64 / 1000 {
+        let mut batch = WriteBatch::default();
+        batch.put(key(number % 5000), [number as u8; 1000]);
+        db.write_without_wal(batch).unwrap();
+    }
+    assert!(db.status().unwrap().queue_bytes < 2 * QUEUE_BYTES as u64);
+    drop(closed);
+    assert_true(&db, "default");
+    assert_eq!(rows_scanned(&db), 0);
+}
