@@ -58,8 +58,13 @@ fn check_under_writes(left: &Db, right: &Db, args: &Args, seed: u64) -> Result<f
         };
         let times: Result<Vec<f64>> = (0..FIRST_CHECKS + CHECKS).map(check).collect();
         stop.store(true, Relaxed);
-        let rate = writer.join().map_err(|_| anyhow!("the writer panicked"))??;
-        ensure!(rate >= 0.98 * f64::from(args.rate), "only {rate:.0} writes a second were made");
+        let rate = writer
+            .join()
+            .map_err(|_| anyhow!("the writer panicked"))??;
+        ensure!(
+            rate >= 0.98 * f64::from(args.rate),
+            "only {rate:.0} writes a second were made"
+        );
         Ok(median(times?.into_iter().skip(FIRST_CHECKS)))
     })
 }
@@ -81,7 +86,10 @@ pub(crate) fn run(args: &Args) -> Result<()> {
         wait_until_idle()?;
         let (_, scanned) = timed(|| scan(&left, &right))?;
         rounds.push(scanned, check_under_writes(&left, &right, args, round)?);
-        ensure!(left.diff(&right, drop)?.differences() == 0, "the replicas differ");
+        ensure!(
+            left.diff(&right, drop)?.differences() == 0,
+            "the replicas differ"
+        );
     }
     println!("| a scan of the idle pair | a check under writes | ratio |\n| --- | --- | --- |");
     let (scan, check) = (rounds.baseline() * 1e3, rounds.ours() * 1e3);

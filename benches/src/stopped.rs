@@ -116,7 +116,12 @@ fn change(path: &Path, rows: u64, count: u64) -> Result<()> {
 pub(crate) fn run(args: &Args) -> Result<()> {
     let rows = args.rows;
     let equal = Pair(tempfile::tempdir()?);
-    workload::load(&workload::open(&equal.source(), &workload::options(), 1)?, rows, VALUE_LEN, 1)?;
+    workload::load(
+        &workload::open(&equal.source(), &workload::options(), 1)?,
+        rows,
+        VALUE_LEN,
+        1,
+    )?;
     clone_dir(&equal.source(), &equal.target())?;
     let changed = |pair: Pair, count| change(&pair.target(), rows, count).map(|()| pair);
     let emptied = |pair: Pair| {
@@ -139,18 +144,36 @@ pub(crate) fn run(args: &Args) -> Result<()> {
             let (expected, walked) = timed(|| copy.walk(repairs))?;
             let copy = pair.copy()?;
             let (found, seconds) = timed(|| ours(&copy))?;
-            ensure!(found == expected, "{name}: {found} rows, and not {expected}");
+            ensure!(
+                found == expected,
+                "{name}: {found} rows, and not {expected}"
+            );
             rounds.push(walked, seconds);
         }
         let (walk, ours) = (rounds.baseline(), rounds.ours());
         println!("| {name} | {walk:.2} s | {ours:.2} s | {rounds} |");
         Ok(())
     };
-    job("a first diff", &|pair| changed(pair, 100), Pair::diff, false)?;
+    job(
+        "a first diff",
+        &|pair| changed(pair, 100),
+        Pair::diff,
+        false,
+    )?;
     let later = |pair: Pair| changed(pair.indexed()?, 100);
-    job("a diff after 100 rows have changed", &later, Pair::diff, false)?;
+    job(
+        "a diff after 100 rows have changed",
+        &later,
+        Pair::diff,
+        false,
+    )?;
     let tenth = |pair| changed(pair, rows / 10)?.indexed();
     job("repairing a tenth", &tenth, Pair::repair, true)?;
-    job("copying all", &|pair| emptied(pair.indexed()?), Pair::repair, true)?;
+    job(
+        "copying all",
+        &|pair| emptied(pair.indexed()?),
+        Pair::repair,
+        true,
+    )?;
     job("a scrub of both", &Pair::indexed, Pair::scrub, false)
 }

@@ -24,7 +24,10 @@ const LARGE: [(&str, &str); 5] = [
     ("2 million rows", ""),
     ("10 million rows", "--rows 10000000"),
     ("new keys in order", "--keys append"),
-    ("a ledger that is read from disk", "--rows 10000000 --cold-ledger"),
+    (
+        "a ledger that is read from disk",
+        "--rows 10000000 --cold-ledger",
+    ),
     ("stamped writes", "--stamped"),
 ];
 const COLUMNS: [&str; 8] = [
@@ -57,7 +60,9 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     for (name, flags) in if args.large { &LARGE[..] } else { &SHORT[..] } {
         let figures = write::measure(
             &Flags::try_parse_from(
-                ["write"].into_iter().chain((!args.large).then_some("--quick"))
+                ["write"]
+                    .into_iter()
+                    .chain((!args.large).then_some("--quick"))
                     .chain(flags.split_whitespace()),
             )?
             .write,

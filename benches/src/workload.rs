@@ -116,7 +116,12 @@ pub(crate) fn load(db: &DB, rows: u64, value_len: usize, families: usize) -> Res
 }
 
 /// A directory with the closed database `db` and its state, in which neither has background work left.
-pub(crate) fn indexed(rows: u64, value_len: usize, families: usize, config: Config) -> Result<TempDir> {
+pub(crate) fn indexed(
+    rows: u64,
+    value_len: usize,
+    families: usize,
+    config: Config,
+) -> Result<TempDir> {
     let dir = tempfile::tempdir()?;
     let rocks = open(&dir.path().join("db"), &options(), families)?;
     load(&rocks, rows, value_len, families)?;

@@ -226,7 +226,12 @@ fn run_once(template: &Path, args: &Args, hooked: bool, batched: bool) -> Result
 }
 
 pub(crate) fn measure(args: &Args) -> Result<Vec<Figure>> {
-    let template = workload::indexed(args.rows(), args.value_bytes, args.families.into(), args.config())?;
+    let template = workload::indexed(
+        args.rows(),
+        args.value_bytes,
+        args.families.into(),
+        args.config(),
+    )?;
     let (mut figures, mut all_rounds) = (Vec::new(), Vec::new());
     let figure = |name: String, unit, runs: &[(Run, Run)], of: fn(&Run) -> f64| {
         let mut rounds = Ratios::default();

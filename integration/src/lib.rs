@@ -147,8 +147,19 @@ pub fn key(number: u64) -> Vec<u8> {
 
 /// Every file in a directory and below it, if it exists.
 pub fn files_below(dir: &Path) -> Vec<PathBuf> {
-    let paths = dir.read_dir().into_iter().flatten().flatten().map(|entry| entry.path());
-    let below = |path: PathBuf| if path.is_dir() { files_below(&path) } else { vec![path] };
+    let paths = dir
+        .read_dir()
+        .into_iter()
+        .flatten()
+        .flatten()
+        .map(|entry| entry.path());
+    let below = |path: PathBuf| {
+        if path.is_dir() {
+            files_below(&path)
+        } else {
+            vec![path]
+        }
+    };
     paths.flat_map(below).collect()
 }
 

@@ -29,7 +29,12 @@ fn any_moment(db: &Path, rng: &mut ChaCha8Rng) -> Moment {
 }
 
 /// Runs the writer, kills it, and gives the steps that it acknowledged.
-fn run_and_kill(db: &Path, setup: u64, (waits_for_attach, micros): Moment, rng: &mut ChaCha8Rng) -> Steps {
+fn run_and_kill(
+    db: &Path,
+    setup: u64,
+    (waits_for_attach, micros): Moment,
+    rng: &mut ChaCha8Rng,
+) -> Steps {
     let mut child = Command::new(env!("CARGO_BIN_EXE_crash-writer"))
         .arg(db)
         .args([setup.to_string(), rng.random::<u64>().to_string()])

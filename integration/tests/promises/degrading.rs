@@ -8,7 +8,8 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use rocksync::{Config, Db, Error, FamilyConfig, Readiness};
 use rocksync_integration::{
-    Rocks, assert_true, attach, copy_dir, copy_live, eventually, files_below, fill, key, open_with, options,
+    Rocks, assert_true, attach, copy_dir, copy_live, eventually, files_below, fill, key, open_with,
+    options,
 };
 use rocksync_protocol::{Store, ViewRequest};
 
@@ -112,14 +113,20 @@ fn a_run_that_is_damaged_cut_or_missing_is_rebuilt_online_and_the_status_says_wh
             },
             "damaged page",
         ),
-        (|run| std::fs::write(run, [0; 9000]).unwrap(), "wrong length"),
+        (
+            |run| std::fs::write(run, [0; 9000]).unwrap(),
+            "wrong length",
+        ),
         (|run| std::fs::remove_file(run).unwrap(), "is missing"),
     ];
     for (harm, finding) in harms {
         let dir = tempfile::tempdir().unwrap();
         let rocks = open_with(&dir.path().join("db"), &options(), &[]);
         (0..10_000).for_each(|row| rocks.put(key(row), "old").unwrap());
-        Db::attach(rocks, Config::default()).unwrap().drain().unwrap();
+        Db::attach(rocks, Config::default())
+            .unwrap()
+            .drain()
+            .unwrap();
         let mut runs = files_below(&dir.path().join("db.rocksync"));
         runs.retain(|file| file.extension().is_some_and(|own| own == "run"));
         harm(&runs[0]);

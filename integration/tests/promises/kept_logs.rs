@@ -62,7 +62,9 @@ fn a_crash_costs_no_scan_and_a_clean_stop_leaves_no_log_behind() {
 #[test]
 fn past_their_limit_logs_are_let_go_of_and_a_crash_costs_a_rescan() {
     let dir = crashed(lingering().kept_log_bytes(10_000));
-    let bytes = kept(dir.path()).into_iter().map(|log| log.metadata().unwrap().len());
+    let bytes = kept(dir.path())
+        .into_iter()
+        .map(|log| log.metadata().unwrap().len());
     // The newest two may have been the database's own when they were counted.
     assert!(bytes.sum::<u64>() < 30_000);
     let db = attach(&dir.path().join("db"), &[], Config::default());
@@ -95,23 +97,42 @@ fn a_kept_log_that_is_damaged_or_missing_costs_only_a_rescan() {
 
 #[test]
 fn logs_from_before_a_restore_do_not_stand_in_for_those_with_the_same_numbers() {
+    for flushes_before in 0..3 {
+        for flushes_since in 0..3 {
+            restore_and_write_again(flushes_before, flushes_since);
+        }
+    }
+}
+
+fn restore_and_write_again(flushes_before: u64, flushes_since: u64) {
     let [live, backup, crashed] = [(); 3].map(|()| tempfile::tempdir().unwrap());
     let db = attach(&live.path().join("db"), &[], lingering());
     fill(&db, 0..100, "in the backup");
     db.drain().unwrap();
     copy_live(&live.path().join("db"), backup.path());
-    fill(&db, 0..10, "lost in the restore");
-    flush(&db, live.path());
+    for row in 0..10 {
+        db.put(key(row), "lost in the restore").unwrap();
+        if row < flushes_before {
+            flush(&db, live.path());
+        }
+    }
     copy_live(live.path(), crashed.path());
 
     let path = crashed.path().join("db");
     std::fs::remove_dir_all(&path).unwrap();
     copy_dir(backup.path(), &path);
     let rocks = open_with(&path, &options(), &[]);
-    (50..60).for_each(|row| rocks.put(key(row), "written since").unwrap());
-    rocks.flush().unwrap();
+    for row in 50..60 {
+        rocks.put(key(row), "written since").unwrap();
+        if 60 - row <= flushes_since {
+            rocks.flush().unwrap();
+        }
+    }
     assert_eq!(rocks.latest_sequence_number(), db.latest_sequence_number());
-    assert_true(&rocksync::Db::attach(rocks, Config::default()).unwrap(), "default");
+    assert_true(
+        &rocksync::Db::attach(rocks, Config::default()).unwrap(),
+        "default",
+    );
 }
 
 #[test]

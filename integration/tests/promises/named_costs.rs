@@ -57,7 +57,8 @@ fn writes_that_bypass_the_hook_of_a_transaction_db_are_counted() {
     let unhooked: &TransactionDB<MultiThreaded> = &db;
     (0..7).for_each(|row| unhooked.put(key(row), "bypassing").unwrap());
     assert_seven_bypassed(db.handle());
-    assert_rescanned_for(db.handle(), "hook");
+    assert_eq!(db.status().unwrap().families[0].digest.rows, 7);
+    assert_eq!(rows_scanned(&db), 0);
 }
 
 #[test]

@@ -22,7 +22,7 @@ fn horizon(store: &dyn Store) -> Option<Stamp> {
 #[test]
 fn the_very_stamps_of_unfolded_writes_survive_a_crash_with_no_wal_to_read() {
     let (live, crashed) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
-    let db = attach(&live.path().join("db"), &[], stamped());
+    let db = attach(&live.path().join("db"), &[], stamped().kept_log_bytes(0));
     fill(&db, 0..20, "folded");
     db.handle().drain().unwrap();
     fill(&db, 10..30, "only queued");

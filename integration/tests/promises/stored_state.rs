@@ -11,7 +11,7 @@ use rocksync::{Config, Db, Directory, FamilyConfig, Layout, Policy, Readiness, S
 use rocksync_integration::{
     Rows, attach, collect, copy_dir, key, open_with, plain_options, scan, versions,
 };
-use rocksync_protocol::{RowHasher, Version};
+use rocksync_protocol::{RowHasher, RowRepair, Store, Version, ViewRequest};
 
 /// Each line is `entry KEY VALUE` of the ledger's RocksDB, or `journal NAME BYTES`.
 const VERSION_1: &str = include_str!("../golden/state-v1.txt");
@@ -58,7 +58,9 @@ fn golden_versions() -> BTreeMap<Vec<u8>, Version> {
         ("older than rocksync", Version::Unstamped),
         ("raw", Version::Lost(Stamp(1797835785471090))),
     ];
-    expected.map(|(row, version): (&str, Version)| (row.into(), version)).into()
+    expected
+        .map(|(row, version): (&str, Version)| (row.into(), version))
+        .into()
 }
 
 fn ledger_keys(dir: &Path) -> Rows {
@@ -76,7 +78,6 @@ fn each_version_keeps_every_stamp_and_tombstone() {
             assert_eq!(versions(&db, "default"), golden_versions());
             assert!(db.verify(&[]).unwrap()[0].is_sound());
         }
-        if let Ok(p) = std::env::var("DUMP") { let t: String = ledger_keys(dir.path()).iter().map(|(k, v)| format!("entry {} {}\n", hex::encode(k), hex::encode(v))).collect(); std::fs::write(p, t).unwrap(); return; } //DUMP
     }
 }
 
@@ -85,21 +86,39 @@ fn last_writer_wins_goes_by_the_stamps_of_version_1() {
     let dir = tempfile::tempdir().unwrap();
     restore(dir.path(), VERSION_1);
     let db = attach(&dir.path().join("db"), &[], config());
-    let stamp_in = |value: &[u8]| str::from_utf8(value).ok()?.parse().ok().map(Stamp);
-    let family = FamilyConfig::default().stamp_from_value(stamp_in).tombstone_grace(Duration::MAX);
-    let peer = attach(&dir.path().join("peer"), &[], config().other_families(family));
+    let peer = attach(&dir.path().join("peer"), &[], config());
     // Each is a microsecond from the stamp that the state has for its row.
-    peer.put("deleted", "1797835785469325").unwrap();
-    peer.put("deleted in the journal", "1797835785477026").unwrap();
-    peer.put("folded", "1797835785468604").unwrap();
-    peer.put("journalled", "1797835785476674").unwrap();
+    let rows = [
+        ("deleted", 1797835785469325),
+        ("deleted in the journal", 1797835785477026),
+        ("folded", 1797835785468604),
+        ("journalled", 1797835785476674),
+    ];
+    let stamped = |(row, stamp): (&str, u64)| RowRepair {
+        key: row.into(),
+        value: Some(stamp.to_string().into()),
+        version: Some(Version::At(Stamp(stamp))),
+    };
+    let mut request = ViewRequest::default();
+    request.for_repair = true;
+    (peer.view(&request).unwrap())
+        .repair(0, &rows.map(stamped))
+        .unwrap();
     db.repair_from(&peer, Policy::LastWriterWins).unwrap();
     for side in [&db, &peer] {
         let rows = scan(side, "default");
-        let value = |row: &str| rows.get(row.as_bytes()).map(|own| str::from_utf8(own).unwrap());
+        let value = |row: &str| {
+            rows.get(row.as_bytes())
+                .map(|own| str::from_utf8(own).unwrap())
+        };
         assert_eq!(
             ["deleted", "deleted in the journal", "folded", "journalled"].map(value),
-            [None, Some("1797835785477026"), Some("value"), Some("1797835785476674")]
+            [
+                None,
+                Some("1797835785477026"),
+                Some("value"),
+                Some("1797835785476674")
+            ]
         );
     }
 }
@@ -110,13 +129,23 @@ fn a_directory_migrates_a_state_of_version_1_only_when_told_to() {
     restore(dir.path(), VERSION_1);
     let path = dir.path().join("db");
     let original = ledger_keys(dir.path());
-    let journal = || dir.path().join("db.rocksync/rocksync-stamps").read_dir().unwrap().count();
+    let journal = || {
+        dir.path()
+            .join("db.rocksync/rocksync-stamps")
+            .read_dir()
+            .unwrap()
+            .count()
+    };
     for migrates in [false, false, true] {
         assert!(ledger_keys(dir.path()) == original && journal() > 0);
         let command = Directory::open(&path, Config::default().migrate_state(migrates)).unwrap();
         assert_eq!(versions(&command, "default"), golden_versions());
         let warnings = command.status().unwrap().warnings.concat();
-        assert_eq!(warnings.contains("--migrate-state"), !migrates, "{warnings}");
+        assert_eq!(
+            warnings.contains("--migrate-state"),
+            !migrates,
+            "{warnings}"
+        );
     }
     assert!(ledger_keys(dir.path()) != original);
     assert!(!dir.path().join(format!("{LEDGER}-copy")).exists());
@@ -130,7 +159,9 @@ fn add_old_tombstones(dir: &Path) -> BTreeMap<Vec<u8>, Version> {
     let add = |number: u64| {
         let hash = hasher.key_hash(&key(number)).0.to_be_bytes();
         let version = [&[1][..], &(number + 1).to_le_bytes()].concat();
-        ledger.put([&prefix[..], &hash, &key(number)].concat(), version).unwrap();
+        ledger
+            .put([&prefix[..], &hash, &key(number)].concat(), version)
+            .unwrap();
         (key(number), Version::At(Stamp(number + 1)))
     };
     let added = (0..20_000).map(add).collect();
@@ -200,9 +231,7 @@ fn state_of_a_newer_version_is_left_alone() {
     drop(db);
     let ledger = DB::open_default(dir.path().join(LEDGER)).unwrap();
     assert_eq!(
-        ledger
-            .iterator(IteratorMode::Start)
-            .count(),
+        ledger.iterator(IteratorMode::Start).count(),
         VERSION_1.matches("entry").count()
     );
 }

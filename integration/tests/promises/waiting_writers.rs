@@ -4,8 +4,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, RwLock};
 
 use rocksync::rocksdb::{
-    DBCompactionStyle, ErrorKind, IteratorMode, TransactionDB, TransactionDBOptions, WriteBatch,
-    WriteOptions,
+    ErrorKind, IteratorMode, TransactionDB, TransactionDBOptions, WriteBatch, WriteOptions,
 };
 use rocksync::{Config, Db, FamilyConfig};
 use rocksync_integration::{
@@ -58,7 +57,7 @@ fn a_put_in_a_write_stall_holds_up_no_view_and_no_write_that_refuses_to_wait() {
     let dir = tempfile::tempdir().unwrap();
     let gate = Arc::new(RwLock::new(()));
     let mut options = options();
-    options.set_compaction_style(DBCompactionStyle::Level);
+    options.set_write_buffer_size(64 << 10);
     options.set_level_zero_file_num_compaction_trigger(2);
     options.set_level_zero_slowdown_writes_trigger(2);
     options.set_level_zero_stop_writes_trigger(2);
@@ -67,20 +66,22 @@ fn a_put_in_a_write_stall_holds_up_no_view_and_no_write_that_refuses_to_wait() {
         drop(in_filter.read());
         rocksync::rocksdb::CompactionDecision::Keep
     });
-    let rocks = open_with(&dir.path().join("db"), &options, &[]);
+    let rocks = open_with(&dir.path().join("db"), &options, &["bulk"]);
     let db = Db::attach(rocks, Config::default()).unwrap();
     db.drain().unwrap();
-    let entered = AtomicBool::new(false);
+    let has_stopped = AtomicBool::new(false);
+    let is_stopped = || db.property_int_value("rocksdb.is-write-stopped").unwrap() == Some(1);
     std::thread::scope(|scope| {
         let closed = gate.write().unwrap();
-        for value in ["first", "second"] {
-            db.put("row", value).unwrap();
-            db.flush().unwrap();
-        }
-        let is_stopped = || db.property_int_value("rocksdb.is-write-stopped").unwrap() == Some(1);
-        eventually("writes were stopped", is_stopped);
-        let waiter = scope.spawn(|| db.put("stalled", Announced(&entered)));
-        eventually("the put began", || entered.load(SeqCst));
+        let waiter = scope.spawn(|| {
+            let bulk = db.cf_handle("bulk").unwrap();
+            for row in (0..10).cycle().take_while(|_| !has_stopped.load(SeqCst)) {
+                db.put_cf(&bulk, key(row), [0; 10_000]).unwrap();
+            }
+        });
+        // A flush ends a stop for want of memtables, and this one never ends.
+        let is_crowded = || db.live_files().unwrap().len() >= 2;
+        eventually("writes were stopped", || is_crowded() && is_stopped());
         let mut impatient = WriteOptions::default();
         impatient.set_no_slowdown(true);
         for _ in 0..20 {
@@ -89,11 +90,12 @@ fn a_put_in_a_write_stall_holds_up_no_view_and_no_write_that_refuses_to_wait() {
             assert_true(&db, "default");
         }
         assert!(!waiter.is_finished());
+        has_stopped.store(true, SeqCst);
         drop(closed);
-        waiter.join().unwrap().unwrap();
+        waiter.join().unwrap();
     });
-    assert_eq!(scan(&db, "default").len(), 2);
-    assert_true(&db, "default");
+    assert!(scan(&db, "default").is_empty());
+    assert_true(&db, "bulk");
 }
 
 #[test]
@@ -103,7 +105,9 @@ fn a_backlog_of_several_queues_is_spilled_and_costs_no_rescan() {
     let gate = Arc::new(RwLock::new(()));
     let in_filter = Arc::clone(&gate);
     let family = FamilyConfig::default().filter("waits", move |_, _| in_filter.read().is_ok());
-    let config = Config::default().queue_bytes(QUEUE_BYTES).other_families(family);
+    let config = Config::default()
+        .queue_bytes(QUEUE_BYTES)
+        .other_families(family);
     let db = attach(&dir.path().join("db"), &[], config);
     db.drain().unwrap();
 

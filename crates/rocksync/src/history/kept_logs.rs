@@ -172,6 +172,31 @@ impl KeptLogs {
         None
     }
 
+    /// Whether each opening came after every write up to `sequence`, and after every log that was
+    /// kept before it. `manifests` has one for each session, from the current one back.
+    ///
+    /// Only a session's own logs can show that: after a restore, an earlier one's have the same numbers.
+    pub(super) fn opened_in_turn(
+        &self,
+        mut logs: Logs,
+        manifests: &[u64],
+        sessions: &Sessions,
+        sequence: u64,
+    ) -> bool {
+        let chain = self.chain(sessions);
+        self.add_to(&mut logs, &[]);
+        manifests.iter().enumerate().all(|(place, manifest)| {
+            let mut logs = std::mem::take(&mut logs);
+            chain.get(place).iter().for_each(|dir| logs.add_dir(dir));
+            let earlier = chain
+                .iter()
+                .skip(place + 1)
+                .flat_map(|dir| linked_logs(dir));
+            let last_before = earlier.map(|(number, _)| number).max();
+            logs.opened_above(*manifest, sequence) > last_before
+        })
+    }
+
     /// Adds the logs in `chain`, and those that are held open.
     pub(crate) fn add_to(&self, logs: &mut Logs, chain: &[PathBuf]) {
         chain.iter().for_each(|dir| logs.add_dir(dir));

@@ -11,7 +11,8 @@ use serde::{Deserialize, Serialize};
 
 pub(crate) use self::kept_logs::{Keeping, KeptLogs};
 use crate::report::Cause;
-use crate::rocks::files::{Change, Logs, Manifest, Seal, Sessions, TableSet, WalDir};
+use crate::rocks::database::Database;
+use crate::rocks::files::{Change, Manifest, Seal, Sessions, TableSet, WalDir};
 use crate::rocks::site::Site;
 
 /// Where the state stands in the database's history. It is committed with every change of the ledger.
@@ -39,7 +40,7 @@ pub(crate) struct Evidence<'a> {
     pub(crate) sequence: u64,
     pub(crate) sessions: &'a Sessions,
     pub(crate) site: &'a Site,
-    pub(crate) logs: &'a Logs,
+    pub(crate) database: &'a dyn Database,
     pub(crate) kept: &'a KeptLogs,
     /// Its files just before rocksync itself opened it.
     pub(crate) found_closed: Option<Seal>,
@@ -127,14 +128,12 @@ fn judge_unsealed(
             "the database was opened or replaced while rocksync was away",
         ));
     };
-    openings.push(manifest.number);
+    openings.insert(0, manifest.number);
     // A program that has stopped keeping an info log leaves the old session there.
     let options = &now.site.options;
     if !is_same_session || manifest.number != stored.manifest {
-        let opened_above = |opening| now.logs.opened_above(opening, stored.high_water);
-        if !openings
-            .into_iter()
-            .all(|opening| opened_above(opening).unwrap_or(false))
+        let logs = now.database.logs();
+        if !(now.kept).opened_in_turn(logs, &openings, now.sessions, stored.high_water)
             || !options.opens_start_a_manifest()
             || options.database.is_on("best_efforts_recovery")
         {

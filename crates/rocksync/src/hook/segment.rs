@@ -62,7 +62,10 @@ pub(crate) struct Segment<F> {
 
 impl Segment<Vec<u8>> {
     pub(super) fn starting_with(frames: Vec<u8>) -> Self {
-        Self { frames, ..Self::default() }
+        Self {
+            frames,
+            ..Self::default()
+        }
     }
 
     /// Gives what the write costs.

@@ -109,6 +109,8 @@ fn options() -> Options {
 
     let mut options = Options::default();
     options.create_if_missing(true);
+    // With one family, this only limits the space that is set aside for the log.
+    options.set_max_total_wal_size(64 << 10);
     options.set_block_based_table_factory(&table);
     // Hashes do not compress.
     options.set_compression_type(DBCompressionType::None);

@@ -136,20 +136,17 @@ impl Logs {
         Ok(stale)
     }
 
-    /// Whether every write since an opening of the database has a sequence number above `sequence`.
+    /// The first log of an opening of the database, if every write since has a sequence number above `sequence`.
     ///
     /// An open starts a log and then the MANIFEST, so its first log is the last one numbered below `manifest`.
-    pub(crate) fn opened_above(&self, manifest: u64, sequence: u64) -> io::Result<bool> {
-        let Some((first, _)) = self.0.range(..manifest).next_back() else {
-            return Ok(false);
-        };
+    pub(crate) fn opened_above(&self, manifest: u64, sequence: u64) -> Option<u64> {
+        let (&first, _) = self.0.range(..manifest).next_back()?;
         for (number, _) in self.0.range(first..) {
-            let mut log = self.open(*number).ok_or(io::ErrorKind::NotFound)?;
-            if let Some(batch) = log.next_record()? {
-                return Ok(start(&batch).is_some_and(|start| start > sequence));
+            if let Some(batch) = self.open(*number)?.next_record().ok()? {
+                return (start(&batch)? > sequence).then_some(first);
             }
         }
-        Ok(true)
+        Some(first)
     }
 }
 

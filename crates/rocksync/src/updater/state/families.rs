@@ -18,6 +18,9 @@ use crate::rocks::options::{Refusal, STATISTICS_FAMILY, TTL_SUFFIX_LEN, Traits};
 use crate::updater::shared::Shared;
 use crate::{FamilyConfig, Layout};
 
+/// Below this many rows, filling a new ledger is as quick as mending one.
+const AUDITED_ROWS: u64 = 4096;
+
 /// The state's families, by their ids. Whatever starts or retires a ledger is given the checkpoint.
 pub(crate) struct Families {
     shared: Arc<Shared>,
@@ -276,7 +279,7 @@ impl Families {
         let old = family.record.pass.take();
         family.audit = None;
         // An audit finds a few changed rows sooner than a new ledger is filled, and keeps stamps.
-        let is_whole = old.as_ref().is_none_or(|pass| pass.sweeps) && family.rows() > 0;
+        let is_whole = old.as_ref().is_none_or(|pass| pass.sweeps) && family.rows() >= AUDITED_ROWS;
         let is_mended = family.record.stamped || (is_whole && !cause.changes_most_rows());
         family.record.vetted = self.vets(&family);
         if !has_not_begun {

@@ -17,9 +17,6 @@ use crate::error::Trouble;
 use crate::ledger::{Pass, Step};
 use crate::report::Cause;
 
-/// Below this many rows, mending a ledger is as quick as filling a new one.
-const REFILLED_ROWS: u64 = 4096;
-
 impl Keeper {
     /// Reads about `budget` bytes more of a family's pass, and gives how many it read.
     ///
@@ -153,12 +150,12 @@ impl Keeper {
         let Some(family) = self.families.get_mut(&id) else {
             return Ok(());
         };
-        let may_refill = family.is_rebuilding() && family.rows() >= REFILLED_ROWS;
+        let may_refill = family.is_rebuilding() && !family.record.stamped;
         let (Some(audit), Some(pass)) = (&mut family.audit, family.record.pass.clone()) else {
             return Ok(());
         };
         let is_hopeless = matches!(audit.stage, Stage::Rows(_)) && audit.suspects_many();
-        if is_hopeless && may_refill && !family.record.stamped {
+        if is_hopeless && may_refill {
             self.checkpoint.retired.push(family.record.ledger);
             family.start_ledger(&mut self.checkpoint, &self.shared.config.registry)?;
             family.record.pass = Some(Pass {

@@ -101,7 +101,7 @@ impl Tracker {
     fn judge(&self, snapshot: &Snapshot, sessions: &Sessions) -> Result<Verdict, Trouble> {
         let evidence = Evidence {
             sequence: snapshot.rows().sequence(),
-            logs: &self.logs(snapshot.database()),
+            database: snapshot.database(),
             kept: &self.shared.kept_logs,
             sessions,
             site: &self.shared.attachment.site(),

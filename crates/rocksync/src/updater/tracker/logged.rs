@@ -17,7 +17,14 @@ const BATCH_REACH: u64 = 100_000;
 impl Tracker {
     pub(super) fn logs(&self, database: &dyn Database) -> Logs {
         let mut logs = database.logs();
-        (self.shared.kept_logs).add_to(&mut logs, &self.keeper.kept_sessions);
+        // Earlier sessions' logs were proven for the state's opening, and for no later read.
+        let sessions = &self.keeper.kept_sessions;
+        let believed = if self.keeper.at.is_some() {
+            1
+        } else {
+            usize::MAX
+        };
+        (self.shared.kept_logs).add_to(&mut logs, &sessions[..believed.min(sessions.len())]);
         logs
     }
 
