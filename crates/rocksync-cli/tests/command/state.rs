@@ -92,12 +92,9 @@ fn verify_finds_a_wrong_ledger_and_fix_mends_it_without_touching_the_database() 
         .find(|file| file.ends_with("CURRENT"))
         .unwrap();
     let ledger = DB::open_default(state.parent().unwrap()).unwrap();
-    let mut keys = ledger
-        .iterator(IteratorMode::From(&[], Direction::Forward))
-        .map(|row| row.unwrap().0);
-    ledger
-        .delete(keys.find(|key| key.ends_with(b"key000499")).unwrap())
-        .unwrap();
+    // The key before this one lists the runs of the last family.
+    let mut keys = ledger.iterator(IteratorMode::From(&[2, 4, 255], Direction::Reverse));
+    ledger.delete(keys.next().unwrap().unwrap().0).unwrap();
     drop(keys);
     drop(ledger);
 
