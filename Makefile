@@ -1,6 +1,6 @@
 # `make demo` and `make test` do all the set-up on a fresh machine.
 
-.PHONY: demo test lint guard check-apart bench soak install setup
+.PHONY: demo test lint guard check-apart check-versions bench soak install setup
 
 demo: setup
 	cargo run --release --locked -p rocksync-cli -- demo
@@ -24,6 +24,9 @@ guard: setup
 check-apart: setup
 	cargo check --all-targets --locked --target-dir target --manifest-path fuzz/Cargo.toml
 	CXXFLAGS=-O0 cargo check --all-targets --locked --target-dir target --manifest-path benches/minisketch/Cargo.toml
+
+check-versions: setup
+	scripts/check-versions.sh
 
 bench: setup
 	cargo run --release --locked -p rocksync-bench -- suite

@@ -3,6 +3,8 @@
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 
 pub mod crash;
+#[cfg(not(feature = "current-rocksdb"))]
+pub mod older;
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};

@@ -69,6 +69,7 @@ fn a_commit_that_met_a_conflict_beats_no_peer() {
 }
 
 #[test]
+#[cfg_attr(not(feature = "current-rocksdb"), ignore)]
 fn a_write_that_timed_out_on_a_row_lock_beats_no_peer() {
     let live = tempfile::tempdir().unwrap();
     let mut locking = TransactionDBOptions::default();

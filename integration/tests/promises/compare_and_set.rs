@@ -102,6 +102,7 @@ fn a_writer_that_races_a_repair_always_has_the_last_word() {
 }
 
 #[test]
+#[cfg_attr(not(feature = "current-rocksdb"), ignore)]
 fn a_row_that_a_transaction_has_locked_is_left_to_it() {
     let dir = tempfile::tempdir().unwrap();
     let rocks: TransactionDB = TransactionDB::open(

@@ -193,6 +193,7 @@ fn a_power_cut_in_either_log_or_both_leaves_a_true_sketch() {
 }
 
 #[test]
+#[cfg(feature = "current-rocksdb")]
 fn a_database_with_recycled_logs_opens_after_the_flush_at_its_close() {
     let dir = tempfile::tempdir().unwrap();
     let mut options = rocksync_integration::options();

@@ -1,6 +1,7 @@
 //! One module for each promise that rocksync makes.
 
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
+#![cfg_attr(not(feature = "current-rocksdb"), allow(unused))]
 
 mod aborted_writes;
 mod atomic_flush;
@@ -8,6 +9,7 @@ mod compare_and_set;
 mod concurrent_writers;
 mod convergence;
 mod crash_consistency;
+mod crate_versions;
 mod damaged_tables;
 mod degrading;
 mod drift;

@@ -9,6 +9,8 @@ use rocksync::rocksdb::{
     MultiThreaded, OptimisticTransactionDB, WriteBatchWithTransaction, WriteOptions,
 };
 use rocksync::{Config, Db, FamilyConfig, Layout};
+#[cfg(not(feature = "current-rocksdb"))]
+use rocksync_integration::older::SingleDeletes;
 use rocksync_integration::{
     Rows, SCHEMES, assert_sketches, collect, copy_live, key, options, table_file,
 };

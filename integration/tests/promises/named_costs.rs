@@ -48,6 +48,7 @@ fn writes_that_bypass_the_hook_are_counted_and_so_is_the_rescan_if_they_skip_the
 }
 
 #[test]
+#[cfg_attr(not(feature = "current-rocksdb"), ignore)]
 fn writes_that_bypass_the_hook_of_a_transaction_db_are_counted() {
     let dir = tempfile::tempdir().unwrap();
     let locking = TransactionDBOptions::default();

@@ -39,6 +39,7 @@ fn a_clean_reopen_scans_nothing_however_the_files_are_compacted() {
 }
 
 #[test]
+#[cfg_attr(not(feature = "current-rocksdb"), ignore)]
 fn a_clean_reopen_of_a_transaction_db_scans_nothing() {
     let dir = tempfile::tempdir().unwrap();
     let mut rows = Rows::new();
@@ -185,6 +186,7 @@ fn an_ingestion_that_moves_no_sequence_number_is_noticed() {
 }
 
 #[test]
+#[cfg_attr(not(feature = "current-rocksdb"), ignore)]
 fn a_service_and_the_command_use_each_others_state() {
     let dir = tempfile::tempdir().unwrap();
     let path = dir.path().join("db");
@@ -217,6 +219,7 @@ fn a_service_and_the_command_use_each_others_state() {
 }
 
 #[test]
+#[cfg_attr(not(feature = "current-rocksdb"), ignore)]
 fn the_command_refuses_a_family_whose_rules_it_cannot_apply_and_leaves_its_state() {
     let dir = tempfile::tempdir().unwrap();
     let path = dir.path().join("db");
@@ -347,6 +350,7 @@ fn an_ingestion_after_the_follower_stopped_is_noticed_across_a_restart() {
 }
 
 #[test]
+#[cfg_attr(not(feature = "current-rocksdb"), ignore)]
 fn a_secondary_sees_unlogged_rows_that_were_flushed_while_it_ran_or_was_away() {
     for is_away in [false, true] {
         let dir = tempfile::tempdir().unwrap();
@@ -370,6 +374,7 @@ fn a_secondary_sees_unlogged_rows_that_were_flushed_while_it_ran_or_was_away() {
 }
 
 #[test]
+#[cfg_attr(not(feature = "current-rocksdb"), ignore)]
 fn a_reader_never_answers_once_a_program_has_opened_the_database() {
     let dir = tempfile::tempdir().unwrap();
     let path = dir.path().join("db");

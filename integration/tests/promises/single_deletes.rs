@@ -5,6 +5,8 @@ use std::path::Path;
 
 use rocksync::rocksdb::WriteBatch;
 use rocksync::{Config, Db, Directory, Policy, Replica};
+#[cfg(not(feature = "current-rocksdb"))]
+use rocksync_integration::older::SingleDeletes;
 use rocksync_integration::{Rocks, Rows, assert_true, open_with, plain_options, scan};
 
 /// What becomes of one row.
@@ -182,6 +184,7 @@ fn a_repaired_row_can_be_put_again_and_single_deleted_after_a_restart() {
 }
 
 #[test]
+#[cfg(feature = "current-rocksdb")]
 fn a_single_delete_is_safe_after_a_repair_of_the_stopped_database() {
     let stories = stories(&[Then::Nothing, Then::SingleDelete]);
     for flushes in flush_plans() {

@@ -172,6 +172,7 @@ fn a_delete_beats_the_stamp_in_the_value_that_it_removes() {
 }
 
 #[test]
+#[cfg_attr(not(feature = "current-rocksdb"), ignore)]
 fn a_loss_is_still_reported_when_the_command_rebuilt_the_state_first() {
     let dir = tempfile::tempdir().unwrap();
     let path = dir.path().join("db");

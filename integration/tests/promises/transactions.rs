@@ -53,14 +53,17 @@ transactions_count_at_commit_only!(optimistic_transactions_in_one_thread_mode, |
 transactions_count_at_commit_only!(optimistic_transactions_in_the_other, |path| {
     OptimisticTransactionDB::<MultiThreaded>::open(&options(), path)
 });
+#[cfg(feature = "current-rocksdb")]
 transactions_count_at_commit_only!(locking_transactions_in_one_thread_mode, |path| {
     TransactionDB::<SingleThreaded>::open(&options(), &TransactionDBOptions::default(), path)
 });
+#[cfg(feature = "current-rocksdb")]
 transactions_count_at_commit_only!(locking_transactions_in_the_other, |path| {
     TransactionDB::<MultiThreaded>::open(&options(), &TransactionDBOptions::default(), path)
 });
 
 #[test]
+#[cfg_attr(not(feature = "current-rocksdb"), ignore)]
 fn a_conflicting_commit_counts_for_nothing_and_a_prepared_one_counts_when_it_commits() {
     let dir = tempfile::tempdir().unwrap();
     let rocks: OptimisticTransactionDB =
@@ -98,6 +101,7 @@ fn a_conflicting_commit_counts_for_nothing_and_a_prepared_one_counts_when_it_com
 }
 
 #[test]
+#[cfg_attr(not(feature = "current-rocksdb"), ignore)]
 fn a_view_does_not_deadlock_a_writer_with_the_transaction_whose_lock_it_awaits() {
     let dir = tempfile::tempdir().unwrap();
     let mut locking = TransactionDBOptions::default();

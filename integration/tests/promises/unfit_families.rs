@@ -11,19 +11,22 @@ use rocksync_integration::{
 
 const TIMESTAMP_LEN: usize = 8;
 
-fn tuned(settings: &str) -> Options {
-    plain_options().get_options_from_string(settings).unwrap()
+fn tuned(tune: impl FnOnce(&mut Options)) -> Options {
+    let mut options = plain_options();
+    tune(&mut options);
+    options
 }
 
 /// The database's options must allow for a family that is updated in place.
 fn serial() -> Options {
-    tuned("allow_concurrent_memtable_write=false")
+    tuned(|options| options.set_allow_concurrent_memtable_write(false))
 }
 
 fn in_place() -> Options {
-    tuned("inplace_update_support=true")
+    tuned(|options| options.set_inplace_update_support(true))
 }
 
+#[cfg(feature = "current-rocksdb")]
 fn with_timestamps(comparator: &str) -> Options {
     fn split(key: &[u8], has_time: bool) -> (&[u8], &[u8]) {
         key.split_at(key.len() - if has_time { TIMESTAMP_LEN } else { 0 })
@@ -84,6 +87,7 @@ fn a_later_family_that_rules_out_snapshots_degrades_until_it_is_dropped() {
 }
 
 #[test]
+#[cfg(feature = "current-rocksdb")]
 fn a_later_family_that_rules_out_snapshots_degrades_a_transaction_db() {
     let dir = tempfile::tempdir().unwrap();
     let locking = TransactionDBOptions::default();
@@ -121,9 +125,11 @@ fn families_that_rule_out_snapshots_can_come_and_go_while_a_follower_takes_views
 }
 
 #[test]
+#[cfg(feature = "current-rocksdb")]
 fn a_later_family_that_cannot_be_scanned_degrades_only_itself() {
+    let plain_table = plain_options().get_options_from_string("table_factory=PlainTable");
     for (options, cause) in [
-        (tuned("table_factory=PlainTable"), "table_factory"),
+        (plain_table.unwrap(), "table_factory"),
         (with_timestamps("ByTime"), "comparator"),
         (with_timestamps("ByTime.u64ts"), "comparator"),
     ] {
@@ -149,6 +155,7 @@ fn a_later_family_that_cannot_be_scanned_degrades_only_itself() {
 }
 
 #[test]
+#[cfg(feature = "current-rocksdb")]
 fn a_comparator_with_timestamps_is_refused_whatever_its_name() {
     for comparator in ["ByTime", "ByTime.u64ts"] {
         let dir = tempfile::tempdir().unwrap();

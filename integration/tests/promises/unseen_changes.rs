@@ -39,6 +39,7 @@ fn a_put_at_a_sequence_number_that_a_dropped_family_had_used_is_seen() {
 }
 
 #[test]
+#[cfg_attr(not(feature = "current-rocksdb"), ignore)]
 fn the_command_sees_such_a_put_too() {
     let dir = tempfile::tempdir().unwrap();
     let path = dir.path().join("db");

@@ -10,6 +10,9 @@ use rocksdb::{
 };
 use rocksync_protocol::Outcome;
 
+#[allow(unused_imports)]
+use crate::rocks::compat::TransactionDbBefore25 as _;
+use crate::rocks::compat::{BatchArg, batch_arg};
 use crate::rocks::database::{Erase, RowWrite};
 
 /// A kind of database that rocksync attaches to: `DBWithThreadMode` (which `DB` is),
@@ -72,8 +75,12 @@ pub(crate) mod sealed {
             options: &WriteOptions,
         ) -> Result<(), Error>;
         fn batch_bytes(batch: &Self::Batch) -> &[u8];
-        fn batch_of(bytes: &[u8]) -> Self::Batch;
-        fn write_batch(&self, batch: Self::Batch, options: &WriteOptions) -> Result<(), Error>;
+        fn write_bytes(&self, batch: &[u8], options: &WriteOptions) -> Result<(), Error>;
+        fn write_batch(
+            &self,
+            batch: BatchArg<'_, Self::Batch>,
+            options: &WriteOptions,
+        ) -> Result<(), Error>;
     }
 }
 
@@ -98,7 +105,7 @@ macro_rules! locking {
             id: u32,
             rows: &[RowWrite<'_>],
         ) -> Result<Vec<Outcome>, Error> {
-            self.write(Self::batch_of(&RowWrite::batch(0, id, rows)))
+            self.write_bytes(&RowWrite::batch(0, id, rows), &WriteOptions::default())
                 .map(|()| vec![Outcome::Applied; rows.len()])
         }
     };
@@ -186,8 +193,8 @@ macro_rules! engine {
                 matches!(erase, $erases)
             }
 
-            fn batch_of(bytes: &[u8]) -> Self::Batch {
-                <$batch>::from_data(bytes)
+            fn write_bytes(&self, batch: &[u8], options: &WriteOptions) -> Result<(), Error> {
+                self.write_opt(batch_arg!(<$batch>::from_data(batch)), options)
             }
 
             fn iterate(
@@ -248,7 +255,11 @@ macro_rules! engine {
             }
 
             #[inline]
-            fn write_batch(&self, batch: Self::Batch, options: &WriteOptions) -> Result<(), Error> {
+            fn write_batch(
+                &self,
+                batch: BatchArg<'_, Self::Batch>,
+                options: &WriteOptions,
+            ) -> Result<(), Error> {
                 self.write_opt(batch, options)
             }
         }

@@ -1,6 +1,7 @@
 //! All that reads or writes a RocksDB: through the `rocksdb` crate, or its files.
 
 pub(crate) mod batch;
+pub(crate) mod compat;
 pub(crate) mod database;
 pub(crate) mod engine;
 pub(crate) mod files;

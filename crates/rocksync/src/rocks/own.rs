@@ -10,6 +10,7 @@ use rocksdb::{
     ReadOptions, SingleThreaded, WriteBatch, WriteOptions,
 };
 
+use super::compat::batch_arg;
 use super::files;
 use crate::error::Trouble;
 
@@ -84,7 +85,9 @@ impl OwnRocks {
         }
         let mut options = WriteOptions::default();
         options.set_sync(durable);
-        self.0.write_opt(batch, &options).map_err(trouble)
+        self.0
+            .write_opt(batch_arg!(batch), &options)
+            .map_err(trouble)
     }
 
     /// Deletes the keys whose first byte is in `firsts`, and frees their space.
@@ -92,7 +95,7 @@ impl OwnRocks {
         let (from, until) = ([firsts.start], [firsts.end]);
         let mut batch = WriteBatch::default();
         batch.delete_range(from, until);
-        self.0.write(batch).map_err(trouble)?;
+        self.0.write(batch_arg!(batch)).map_err(trouble)?;
         self.0.delete_file_in_range(from, until).map_err(trouble)?;
         self.0.compact_range(Some(from), Some(until));
         Ok(())

@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use crate::rocks::compat;
 use crate::rocks::files::{self, Owner};
 use crate::rocks::options::Way;
 use crate::rocks::site::Site;
@@ -30,6 +31,9 @@ impl Plan {
             .map_err(|error| not_a_database(error.to_string()))?;
         if !path.join("CURRENT").is_file() {
             return Err(not_a_database(why_no_current(&path)));
+        }
+        if !way.is_embedded() {
+            compat::check_opening_by_path(&path)?;
         }
         let site = Site::visit(&path, &config, way)?;
         let covered = (site.options.families.keys()).filter(|name| config.covers(name));

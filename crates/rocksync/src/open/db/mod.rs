@@ -19,6 +19,7 @@ pub use self::transaction::Transaction;
 pub use self::writer::Writer;
 use crate::open::handle::store_through_handle;
 use crate::open::plugin::{Plugin, wait_until_sole};
+use crate::rocks::compat;
 use crate::rocks::database::Opened;
 use crate::rocks::options::Way;
 use crate::rocks::plan::Plan;
@@ -46,6 +47,7 @@ impl<E: Engine> Db<E> {
     ///
     /// Only a wrong setting is an error. Trouble with the state shows in [`Db::status`], and never fails a write.
     pub fn attach(rocks: E, config: Config) -> Result<Self, OpenError> {
+        compat::check_engine(&rocks)?;
         let plan = Plan::new(rocks.directory(), config, Way::Hook)?;
         let rocks = Arc::new(rocks);
         let database = Opened::live(&rocks, &plan.site);

@@ -5,6 +5,7 @@ use rocksdb::{AsColumnFamilyRef, Error, WriteOptions};
 use super::Db;
 use super::writes::DEFAULT;
 use crate::Engine;
+use crate::rocks::compat::BatchArg;
 use crate::rocks::engine::sealed::Rocks;
 
 /// A database to write to, hooked or plain.
@@ -135,14 +136,14 @@ pub trait Writer: sealed::Sealed {
     }
 
     /// Writes a batch, which can hold range deletes and single deletes too.
-    fn write(&self, batch: <Self::Rocks as Rocks>::Batch) -> Result<(), Error> {
+    fn write(&self, batch: BatchArg<'_, <Self::Rocks as Rocks>::Batch>) -> Result<(), Error> {
         self.write_opt(batch, &WriteOptions::default())
     }
 
     /// Writes a batch.
     fn write_opt(
         &self,
-        batch: <Self::Rocks as Rocks>::Batch,
+        batch: BatchArg<'_, <Self::Rocks as Rocks>::Batch>,
         options: &WriteOptions,
     ) -> Result<(), Error> {
         match self.hook() {

@@ -6,6 +6,9 @@ use rocksdb::{
 use super::Db;
 use crate::Engine;
 use crate::rocks::batch::{DEFAULT_FAMILY, Effect, Record, family_id};
+use crate::rocks::compat::BatchArg;
+#[allow(unused_imports)]
+use crate::rocks::compat::OptimisticDbBefore23 as _;
 
 pub(super) const DEFAULT: Option<&ColumnFamily> = None;
 
@@ -114,21 +117,27 @@ impl<E: Engine> Db<E> {
         self.hooked_delete(Some(cf), key.as_ref(), options)
     }
 
-    pub fn write(&self, batch: E::Batch) -> Result<(), Error> {
+    pub fn write(&self, batch: BatchArg<'_, E::Batch>) -> Result<(), Error> {
         self.write_opt(batch, &WriteOptions::default())
     }
 
-    pub fn write_opt(&self, batch: E::Batch, options: &WriteOptions) -> Result<(), Error> {
+    pub fn write_opt(
+        &self,
+        batch: BatchArg<'_, E::Batch>,
+        options: &WriteOptions,
+    ) -> Result<(), Error> {
         let pending = self
             .shared()
             .hook
             .begin_batch(E::batch_bytes(&batch), false);
         let replaced = (self.shared().hook.single_deletes).replace_in(E::batch_bytes(&batch));
-        let batch = replaced.map_or(batch, |bytes| E::batch_of(&bytes));
-        pending.finish(self.rocks.write_batch(batch, options))
+        pending.finish(match replaced {
+            Some(bytes) => self.rocks.write_bytes(&bytes, options),
+            None => self.rocks.write_batch(batch, options),
+        })
     }
 
-    pub fn write_without_wal(&self, batch: E::Batch) -> Result<(), Error> {
+    pub fn write_without_wal(&self, batch: BatchArg<'_, E::Batch>) -> Result<(), Error> {
         let mut options = WriteOptions::default();
         options.disable_wal(true);
         self.write_opt(batch, &options)

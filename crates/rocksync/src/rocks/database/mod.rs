@@ -87,7 +87,7 @@ pub(crate) trait Database: Send + Sync {
     fn pin_files(
         &self,
         _families: &[&FamilyRef],
-        _options: &dyn Fn() -> Option<ReadOptions>,
+        _options: &dyn Fn() -> ReadOptions,
         _sequence: u64,
     ) -> Option<BoxedReader<'_>> {
         None
@@ -170,7 +170,8 @@ impl Snapshot {
         let rows = self.rows();
         rows.snapshot_options()?;
         let loosened = Self::try_new(Arc::clone(self.borrow_owner()), |database| {
-            (database.pin_files(families, &|| rows.snapshot_options(), rows.sequence())).ok_or(())
+            let options = || rows.snapshot_options().unwrap_or_default();
+            (database.pin_files(families, &options, rows.sequence())).ok_or(())
         });
         loosened.ok().map(Arc::new)
     }

@@ -3,15 +3,16 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use rocksdb::{ErrorKind, ReadOptions, SnapshotWithThreadMode};
+use rocksdb::{ErrorKind, ReadOptions};
 
 use super::readers::{Files, Pinned, read_options};
 use super::snapshot_gate::SnapshotGate;
-use super::versions::{Versions, show_versions};
+use super::versions::Versions;
 use super::{BoxedReader, Database, Erase, FamilyRef, RowWrite, Written};
 use crate::Engine;
 use crate::error::Trouble;
 use crate::rocks::batch::{self, DEFAULT_FAMILY, UNNAMED_FAMILY};
+use crate::rocks::compat::Snapshot;
 use crate::rocks::files::{Logs, WalDir};
 use crate::rocks::options::Way;
 use crate::rocks::site::Site;
@@ -72,11 +73,9 @@ impl<E: Engine> Opened<E> {
         })
     }
 
-    fn snapshot(&self) -> Result<Option<SnapshotWithThreadMode<'_, E>>, Trouble> {
+    fn snapshot(&self) -> Result<Option<Snapshot<'_, E>>, Trouble> {
         match &self.nature {
-            Nature::Live { gate, .. } => {
-                gate.pass(|| Some(SnapshotWithThreadMode::new(&*self.rocks)))
-            }
+            Nature::Live { gate, .. } => gate.pass(|| Some(Snapshot::take(&*self.rocks))),
             Nature::Still { .. } => Ok(None),
         }
     }
@@ -114,14 +113,12 @@ fn has_timestamps<E: Engine>(rocks: &E, family: &str) -> bool {
 pub(super) fn versions<'a, E: Engine>(
     rocks: &'a E,
     family: &FamilyRef,
-    mut options: ReadOptions,
+    options: impl Fn() -> ReadOptions,
     shows_kinds: bool,
 ) -> Option<Versions<'a, E>> {
     let handle = handle(rocks, family)?;
-    if shows_kinds {
-        options = show_versions(options);
-    }
-    Some(Versions(rocks.iterate(handle.as_ref(), options)))
+    let iterate = |options| rocks.iterate(handle.as_ref(), options);
+    Some(Versions::new(iterate, options, shows_kinds))
 }
 
 impl<E: Engine> Database for Opened<E> {
@@ -129,7 +126,7 @@ impl<E: Engine> Database for Opened<E> {
         match (self.rocks.sequence(), &self.nature) {
             (None, Nature::Live { last_sequence, .. }) => {
                 if let Ok(Some(snapshot)) = self.snapshot() {
-                    last_sequence.fetch_max(snapshot.sequence_number(), Relaxed);
+                    last_sequence.fetch_max(snapshot.sequence().unwrap_or(0), Relaxed);
                 }
                 last_sequence.load(Relaxed)
             }
@@ -157,12 +154,17 @@ impl<E: Engine> Database for Opened<E> {
 
     fn reader(&self) -> Result<BoxedReader<'_>, Trouble> {
         let snapshot = self.snapshot()?;
-        let sequence = snapshot
-            .as_ref()
-            .map_or_else(|| self.sequence(), SnapshotWithThreadMode::sequence_number);
+        let sequence = match &snapshot {
+            Some(snapshot) => snapshot.sequence().ok_or_else(|| {
+                Trouble::Passing(
+                    "writes leave no gap in which to place a snapshot; move to rocksdb 0.25".into(),
+                )
+            })?,
+            None => self.sequence(),
+        };
         Ok(Box::new(Pinned {
             rocks: &*self.rocks,
-            snapshot,
+            snapshot: snapshot.map(|snapshot| snapshot.inner),
             sequence,
             shows_kinds: self.shows_kinds,
         }))
@@ -171,11 +173,11 @@ impl<E: Engine> Database for Opened<E> {
     fn pin_files(
         &self,
         families: &[&FamilyRef],
-        options: &dyn Fn() -> Option<ReadOptions>,
+        options: &dyn Fn() -> ReadOptions,
         sequence: u64,
     ) -> Option<BoxedReader<'_>> {
         let pinned = |family: &&FamilyRef| {
-            let rows = versions(&*self.rocks, family, options()?, self.shows_kinds)?;
+            let rows = versions(&*self.rocks, family, options, self.shows_kinds)?;
             Some((family.id, rows))
         };
         Some(Box::new(Files::new(
@@ -212,8 +214,7 @@ impl<E: Engine> Database for Opened<E> {
         if writes_after_flush {
             let mut synced = rocksdb::WriteOptions::default();
             synced.set_sync(true);
-            self.rocks
-                .write_batch(E::batch_of(&batch::header(0, 0)), &synced)?;
+            self.rocks.write_bytes(&batch::header(0, 0), &synced)?;
         }
         Ok(())
     }
@@ -228,7 +229,7 @@ impl<E: Engine> Database for Opened<E> {
     }
 
     fn erasures(&self, family: &FamilyRef, keys: &[&[u8]]) -> Result<Vec<Erase>, Trouble> {
-        let open = |shows_kinds| versions(&*self.rocks, family, read_options(), shows_kinds);
+        let open = |shows_kinds| versions(&*self.rocks, family, read_options, shows_kinds);
         let (Some(mut versions), Some(mut plain)) = (open(self.shows_kinds), open(false)) else {
             return Ok(vec![Erase::Plainly; keys.len()]);
         };

@@ -10,6 +10,7 @@ use super::versions::{Kind, Versions};
 use super::{FamilyRef, KeyVisitor, Reader, RowVisitor, ValueVisitor};
 use crate::Engine;
 use crate::error::Trouble;
+use crate::rocks::compat;
 
 pub(super) fn read_options() -> ReadOptions {
     let mut options = ReadOptions::default();
@@ -77,7 +78,10 @@ impl<E: Engine> Reader for Pinned<'_, E> {
         from: Option<&[u8]>,
         visit: RowVisitor<'_>,
     ) -> Result<(), Trouble> {
-        versions(self.rocks, family, self.options(), self.shows_kinds)
+        if from.is_none() && compat::has_hidden_wide_columns(self.rocks, family.id)? {
+            return Err(Trouble::of_wide_columns(family));
+        }
+        versions(self.rocks, family, || self.options(), self.shows_kinds)
             .map_or(Ok(()), |mut rows| scan(&mut rows, family, from, visit))
     }
 
@@ -88,8 +92,11 @@ impl<E: Engine> Reader for Pinned<'_, E> {
         until: &[u8],
         visit: KeyVisitor<'_>,
     ) -> Result<(), Trouble> {
-        let mut options = self.options();
-        options.set_iterate_upper_bound(until);
+        let options = || {
+            let mut options = self.options();
+            options.set_iterate_upper_bound(until);
+            options
+        };
         versions(self.rocks, family, options, self.shows_kinds).map_or(Ok(()), |mut rows| {
             keys(&mut rows, family, from, None, visit)
         })
@@ -132,10 +139,7 @@ impl<E: Engine> Reader for Files<'_, E> {
             if let Some(rows) = families.get_mut(&family.id) {
                 rows.0.seek(key);
                 rows.0.status().map_err(Trouble::of_family(family))?;
-                let is_there = rows
-                    .current()
-                    .is_some_and(|(found, kind)| found == *key && kind != Kind::Delete);
-                value = rows.0.value().filter(|_| is_there);
+                value = rows.0.value().filter(|_| rows.is_at_row(key));
             }
             visit(position, value);
         }
@@ -177,20 +181,17 @@ fn scan<E: Engine>(
     from: Option<&[u8]>,
     visit: RowVisitor<'_>,
 ) -> Result<(), Trouble> {
-    match from {
-        Some(from) => rows.0.seek(from),
-        None => rows.0.seek_to_first(),
-    }
-    while let Some((key, kind)) = rows.current() {
+    rows.start_scan(from);
+    while let Some((key, value, kind)) = rows.row().map_err(Trouble::of_family(family))? {
         match kind {
             Kind::Delete => {}
             Kind::WideColumns => return Err(Trouble::of_wide_columns(family)),
-            _ if visit(key, rows.0.value().unwrap_or_default()).is_break() => break,
+            _ if visit(key, value).is_break() => break,
             _ => {}
         }
         rows.0.next();
     }
-    rows.0.status().map_err(Trouble::of_family(family))
+    Ok(())
 }
 
 fn keys<E: Engine>(
@@ -201,9 +202,9 @@ fn keys<E: Engine>(
     visit: KeyVisitor<'_>,
 ) -> Result<(), Trouble> {
     rows.0.seek(from);
-    while let Some((key, kind)) = rows.current()
+    while let Some((key, is_row)) = rows.current()
         && Some(key) != end
-        && (kind == Kind::Delete || visit(key).is_continue())
+        && (!is_row || visit(key).is_continue())
     {
         rows.0.next();
     }

@@ -8,6 +8,7 @@ use rocksdb::perf::{PerfContext, PerfMetric, PerfStatsLevel, set_perf_stats};
 use rocksdb::{DBAccess, DBRawIteratorWithThreadMode, ReadOptions};
 
 use super::Erase;
+use crate::rocks::compat::{self, Trailers};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Kind {
@@ -32,30 +33,66 @@ impl Trailer {
     }
 }
 
-pub(super) struct Versions<'a, D: DBAccess>(pub(super) DBRawIteratorWithThreadMode<'a, D>);
+type Rows<'a, D> = DBRawIteratorWithThreadMode<'a, D>;
+type Row<'a> = (&'a [u8], &'a [u8], Kind);
 
-pub(super) fn show_versions(mut options: ReadOptions) -> ReadOptions {
-    options.set_iter_start_ts(Vec::new());
-    options
-}
+/// Where trailers are [`Trailers::Unmarked`], the first iterator is a plain one that says what the
+/// keys are, and the second shows their trailers.
+pub(super) struct Versions<'a, D: DBAccess>(pub(super) Rows<'a, D>, Option<Rows<'a, D>>);
 
-impl<D: DBAccess> Versions<'_, D> {
-    /// The key and kind of the record that going forwards has led to.
-    #[inline]
-    pub(super) fn current(&self) -> Option<(&[u8], Kind)> {
-        let (key, trailer) = self.split()?;
-        Some((key, trailer.map_or(Kind::Merged, Trailer::kind)))
+impl<'a, D: DBAccess> Versions<'a, D> {
+    pub(super) fn new(
+        iterate: impl Fn(ReadOptions) -> Rows<'a, D>,
+        options: impl Fn() -> ReadOptions,
+        shows_kinds: bool,
+    ) -> Self {
+        let with_trailers = || iterate(compat::show_trailers(options()));
+        match Trailers::of_crate() {
+            Trailers::Marked if shows_kinds => Self(with_trailers(), None),
+            Trailers::Unmarked if shows_kinds => Self(iterate(options()), Some(with_trailers())),
+            _ => Self(iterate(options()), None),
+        }
     }
 
+    pub(super) fn start_scan(&mut self, from: Option<&[u8]>) {
+        match from {
+            Some(from) => self.0.seek(from),
+            None => self.0.seek_to_first(),
+        }
+        if let (Some(second), Some(key)) = (&mut self.1, self.0.key()) {
+            second.seek(key);
+        }
+    }
+
+    /// The key that going forwards has led to, and whether it is a row's and not a delete's.
     #[inline]
-    fn split(&self) -> Option<(&[u8], Option<Trailer>)> {
-        let stored = self.0.key()?;
-        // A merged row comes with no trailer. The empty timestamp always points at the end of the key.
-        let key_end = self.0.timestamp()?.as_ptr();
-        Some(match stored.split_last_chunk() {
-            Some((key, trailer)) if trailer.as_ptr() == key_end => (key, Some(Trailer(*trailer))),
-            _ => (stored, None),
-        })
+    pub(super) fn current(&self) -> Option<(&[u8], bool)> {
+        let (key, trailer) = split(&self.0)?;
+        Some((key, trailer.map(Trailer::kind) != Some(Kind::Delete)))
+    }
+
+    pub(super) fn is_at_row(&self, key: &[u8]) -> bool {
+        self.current() == Some((key, true))
+    }
+
+    /// The key, value and kind of the record that a scan has led to. Call it once for each.
+    #[inline]
+    pub(super) fn row(&mut self) -> Result<Option<Row<'_>>, rocksdb::Error> {
+        let Some((key, mut trailer)) = split(&self.0) else {
+            return self.0.status().map(|()| None);
+        };
+        if let Some(second) = &mut self.1 {
+            // It is at this row, or at a delete before it.
+            trailer = match trailer_after(key, second) {
+                None => seek_trailer(key, second)?,
+                found => found,
+            };
+            if second.valid() {
+                second.next();
+            }
+        }
+        let kind = trailer.map_or(Kind::Merged, Trailer::kind);
+        Ok(Some((key, self.0.value().unwrap_or_default(), kind)))
     }
 
     /// How a row must be erased, going by the versions that it has. `plain` shows no versions.
@@ -65,19 +102,21 @@ impl<D: DBAccess> Versions<'_, D> {
         plain: &mut Self,
     ) -> Result<Erase, rocksdb::Error> {
         self.0.seek(key);
-        let newest = match self.split().filter(|(found, _)| *found == key) {
-            Some((_, Some(newest))) if newest.kind() != Kind::Delete => newest,
-            // A key that is merged into is never single-deleted.
-            Some((_, None)) => return Ok(Erase::Plainly),
-            _ => return self.0.status().map(|()| Erase::Needless),
+        if !self.is_at_row(key) {
+            return self.0.status().map(|()| Erase::Needless);
+        }
+        let newest = match &mut self.1 {
+            Some(second) => seek_trailer(key, second)?,
+            None => trailer_after(key, &self.0),
         };
-        self.0.seek_for_prev(key);
-        self.0.status()?;
-        let trailer = self
-            .0
-            .key()
-            .and_then(|stored| stored.strip_prefix(key)?.try_into().ok());
-        Ok(match trailer.map(Trailer) {
+        // A key that is merged into is never single-deleted. Nor can a crate that hides trailers do it.
+        let Some(newest) = newest else {
+            return Ok(Erase::Plainly);
+        };
+        let shown = self.1.as_mut().unwrap_or(&mut self.0);
+        shown.seek_for_prev(key);
+        shown.status()?;
+        Ok(match trailer_after(key, shown) {
             Some(oldest) if oldest == newest => Erase::Single,
             // Nor is one that was put twice running.
             Some(oldest) if oldest.kind() == Kind::Put && plain.was_overwritten(key) => {
@@ -101,6 +140,31 @@ impl<D: DBAccess> Versions<'_, D> {
     }
 }
 
+/// A merged row comes with no trailer, and so does every row of a plain iterator.
+#[inline]
+fn split<'a, D: DBAccess>(rows: &'a Rows<'_, D>) -> Option<(&'a [u8], Option<Trailer>)> {
+    let stored = rows.key()?;
+    Some(match stored.split_last_chunk() {
+        Some((key, trailer)) if Some(trailer.as_ptr()) == compat::key_end(rows) => {
+            (key, Some(Trailer(*trailer)))
+        }
+        _ => (stored, None),
+    })
+}
+
+fn trailer_after<D: DBAccess>(key: &[u8], rows: &Rows<'_, D>) -> Option<Trailer> {
+    rows.key()?.strip_prefix(key)?.try_into().ok().map(Trailer)
+}
+
+/// The newest trailer of a row that is there.
+fn seek_trailer<D: DBAccess>(
+    key: &[u8],
+    rows: &mut Rows<'_, D>,
+) -> Result<Option<Trailer>, rocksdb::Error> {
+    rows.seek(key);
+    rows.status().map(|()| trailer_after(key, rows))
+}
+
 #[cfg(test)]
 mod tests {
     use rocksdb::{DB, Options, WriteBatch};
@@ -119,12 +183,12 @@ mod tests {
             ("", None, Erase::Needless),
             ("e", Some(Kind::WideColumns), Erase::Single),
             ("p", Some(Kind::Put), Erase::Single),
-            ("pd", Some(Kind::Delete), Erase::Needless),
+            ("pd", None, Erase::Needless),
             ("pmmmmmmmmm", Some(Kind::Merged), Erase::Plainly),
             ("pp", Some(Kind::Put), Erase::Plainly),
             ("ppp", Some(Kind::Put), Erase::Plainly),
             ("pppppppppppppppppppp", Some(Kind::Put), Erase::Plainly),
-            ("ps", Some(Kind::Delete), Erase::Needless),
+            ("ps", None, Erase::Needless),
             ("psp", Some(Kind::Put), Erase::Range),
             ("pspspspspspspspspsp", Some(Kind::Put), Erase::Range),
             ("sp", Some(Kind::Put), Erase::Range),
@@ -150,19 +214,25 @@ mod tests {
             }
         }
         for _in_memory_then_flushed in 0..2 {
-            let mut versions = Versions(db.raw_iterator_opt(show_versions(ReadOptions::default())));
-            let mut plain = Versions(db.raw_iterator());
-            for (key, kind, erase) in rows {
-                versions.0.seek(key);
-                let found = versions
-                    .current()
-                    .filter(|(found, _)| *found == key.as_bytes());
-                assert_eq!(found.map(|(_, kind)| kind), kind, "{key}");
-                assert_eq!(
-                    versions.erasure(key.as_bytes(), &mut plain).unwrap(),
-                    erase,
-                    "{key}"
-                );
+            let with_trailers =
+                || db.raw_iterator_opt(compat::show_trailers(ReadOptions::default()));
+            let mut plain = Versions(db.raw_iterator(), None);
+            for mut versions in [
+                Versions(with_trailers(), None),
+                Versions(db.raw_iterator(), Some(with_trailers())),
+            ] {
+                for (key, _, erase) in rows {
+                    let found = versions.erasure(key.as_bytes(), &mut plain);
+                    assert_eq!(found.unwrap(), erase, "{key}");
+                }
+                let mut kinds = Vec::new();
+                versions.start_scan(None);
+                while let Some((key, _, kind)) = versions.row().unwrap() {
+                    kinds.extend((kind != Kind::Delete).then(|| (key.to_vec(), kind)));
+                    versions.0.next();
+                }
+                let expected = rows.map(|(key, kind, _)| Some((Vec::from(key), kind?)));
+                assert_eq!(kinds, Vec::from_iter(expected.into_iter().flatten()));
             }
             db.flush().unwrap();
         }

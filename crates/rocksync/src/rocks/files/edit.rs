@@ -35,6 +35,9 @@ const UNIQUE_ID: u32 = 12;
 const EPOCH: u32 = 13;
 const PATH: u32 = 65;
 
+/// A kind of record, in the first byte of a key's trailer.
+const WIDE_COLUMNS: u8 = 0x16;
+
 #[derive(Default)]
 pub(crate) struct Edit {
     pub(crate) family: u32,
@@ -180,6 +183,12 @@ impl Table {
     pub(super) fn blob_file(&self) -> Option<u64> {
         let mut fields = self.other_fields.iter();
         Cursor(&fields.find(|(field, _)| *field == OLDEST_BLOB_FILE)?.1).varint()
+    }
+
+    /// Whether its first or last record is a row with wide columns.
+    pub(super) fn ends_in_wide_columns(&self) -> bool {
+        let is_wide = |key: &[u8]| matches!(key, [.., WIDE_COLUMNS, _, _, _, _, _, _, _]);
+        is_wide(&self.smallest) || is_wide(&self.largest)
     }
 
     /// Seals hold sums of these, so it is part of the state's format.

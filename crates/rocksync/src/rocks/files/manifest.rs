@@ -100,6 +100,7 @@ pub(crate) struct LiveTable {
     pub(crate) path: u64,
     pub(crate) epoch: Option<u64>,
     pub(crate) blob_file: Option<u64>,
+    pub(crate) ends_in_wide_columns: bool,
     hash: u128,
 }
 
@@ -297,6 +298,7 @@ impl Manifest {
                 path: table.path,
                 epoch: table.epoch,
                 blob_file: table.blob_file(),
+                ends_in_wide_columns: table.ends_in_wide_columns(),
                 hash: table.hash().wrapping_add(edit.family.into()),
             };
             self.tables.0 ^= live.hash;

@@ -4,6 +4,8 @@ use std::cmp::Ordering;
 
 use rocksdb::Options;
 
+#[allow(unused_imports)]
+use crate::rocks::compat::OptionsBefore25 as _;
 use crate::rocks::files::Section;
 
 const BYTEWISE: &str = "leveldb.BytewiseComparator";

@@ -9,6 +9,8 @@ use rocksdb::{
 
 use super::order::with_comparator;
 use super::{STATISTICS_FAMILY, TTL_SUFFIX_LEN, Way};
+#[allow(unused_imports)]
+use crate::rocks::compat::OptionsBefore25 as _;
 use crate::rocks::files::{Manifest, OptionsFile, Section};
 
 /// `name=value;` for each of `names` that is set, as RocksDB reads options from a string.

@@ -9,6 +9,8 @@ use super::mirror::Mirror;
 use super::{Rocks, cannot_open, load_options, unreadable};
 use crate::OpenError;
 use crate::error::Trouble;
+#[allow(unused_imports)]
+use crate::rocks::compat::OptionsBefore25 as _;
 use crate::rocks::database::{Database, Opened};
 use crate::rocks::files::{ListedFamily, Manifest};
 use crate::rocks::options::Way;
