@@ -10,6 +10,7 @@ it is given on standard input.
 """
 
 import argparse
+import codecs
 import json
 import sys
 from collections import Counter
@@ -32,7 +33,10 @@ def from_hex(digits: str | None) -> bytes | None:
 
 
 def read_patch(path: Path) -> list[Change]:
-    lines = path.read_text(encoding="utf-8-sig").splitlines()
+    saved = path.read_bytes()
+    # PowerShell saves a command's output as UTF-16.
+    is_wide = saved.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    lines = saved.decode("utf-16" if is_wide else "utf-8-sig").split("\n")
     objects = [json.loads(line) for line in lines if line.strip()]
     if not objects or objects[-1]["type"] != "summary":
         raise ValueError("it does not end with its summary; make it again")

@@ -30,13 +30,16 @@ pub(super) fn read(path: &Path, replica: &str, reverse: bool) -> Result<Patch> {
     let mut others = BTreeSet::new();
     // The last row from `diff` that no summary has followed.
     let mut unclosed = None;
+    // A repair that changed nothing leaves a record with no whole line, and there is nothing to
+    // undo. To be applied forwards, such a file is what a `diff` that failed has left.
+    let mut may_end = reverse;
     while let Some(line) = lines.next()? {
         let place = lines.place();
         let object: Map<String, Value> = match serde_json::from_str(&line) {
             Ok(object) => object,
             Err(error) if error.is_eof() && line.starts_with('{') && lines.next()?.is_none() => {
                 ensure!(
-                    unclosed.is_none(),
+                    may_end && unclosed.is_none(),
                     "{place}: the patch is cut short here; make it again"
                 );
                 break;
@@ -46,6 +49,7 @@ pub(super) fn read(path: &Path, replica: &str, reverse: bool) -> Result<Patch> {
                 error.column()
             ),
         };
+        may_end = true;
         match object.get("type").and_then(Value::as_str) {
             Some("row") => {}
             Some("summary") => {
@@ -72,6 +76,11 @@ pub(super) fn read(path: &Path, replica: &str, reverse: bool) -> Result<Patch> {
             }
         }
     }
+    ensure!(
+        may_end,
+        "{} is empty, so `diff` did not finish; make the patch again",
+        lines.name()
+    );
     if let Some(place) = unclosed {
         bail!(
             "{place}: no summary follows this row, so `diff` did not finish or the patch was cut short; make it again"

@@ -94,11 +94,29 @@ fn a_patch_applies_once_skips_a_changed_row_and_reverses() {
 
 #[test]
 fn a_patch_applies_to_a_service_under_its_own_hash_key() {
-    let (scratch, left, right, _) = patched_pair();
+    let (scratch, left, right, patch) = patched_pair();
     let (server, db) = scratch.serve("service", &right, Config::default().hash_key([0x77; 32]));
     let apply = format!("apply http://{} fix", server.address());
     scratch.run(&apply).is_trouble("hash key");
     fs::write(scratch.path("key"), "77".repeat(32)).unwrap();
+    let row = r#"{"type":"row","cf":"absent","key_hex":"00","left_hex":"00","right_hex":null}"#;
+    let bad = format!("{patch}{row}\n{{\"type\":\"summary\"}}\n");
+    let refusal = format!(
+        "line {}: the replica to repair has no family",
+        patch.lines().count() + 1
+    );
+    scratch
+        .feed(
+            &format!("apply http://{} - --hash-key-file key", server.address()),
+            bad,
+        )
+        .is_trouble(&refusal);
+    assert_eq!(
+        scratch
+            .json(&format!("{apply} --hash-key-file key --dry-run"), 1)
+            .count("done"),
+        0
+    );
     scratch.run(&format!("{apply} --hash-key-file key")).ends(0);
     drop((server, db));
     assert_eq!(scratch.read("service"), left);
@@ -174,10 +192,18 @@ fn a_bad_patch_is_refused_by_its_line_before_any_write() {
             patch[..patch.len() - 20].to_owned(),
             "the patch is cut short",
         ),
+        (patch[..30].to_owned(), "line 1: the patch is cut short"),
+        (String::new(), "is empty"),
         (scratch.run("diff a b --json").ends(1), "--values"),
     ] {
         fs::write(scratch.path("bad"), text).unwrap();
         scratch.refuses("apply b bad", words);
+    }
+
+    // These are what a repair records if it is killed before its first write.
+    for record in ["", &patch[..30]] {
+        let undone = scratch.feed("apply b - --reverse", record).ends(0);
+        assert!(undone.starts_with("0 written, 0 deleted"), "{undone}");
     }
 }
 

@@ -48,10 +48,13 @@ fn a_running_python_program_that_is_followed_applies_a_patch() {
     let diff = format!("diff good {}", served.url);
     let patch = ended(&mut rocksync(dir, &format!("{diff} --json --values")), 1).stdout;
     fs::write(dir.join("cut"), &patch[..patch.len() / 2]).unwrap();
+    let text = format!("\u{feff}{}", String::from_utf8_lossy(patch.as_ref())).replace('\n', "\r\n");
+    let wide: Vec<u8> = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
+    fs::write(dir.join("wide"), wide).unwrap();
     fs::write(dir.join("fix"), patch).unwrap();
 
     assert!(program.ask("cut").starts_with("refused cut"));
     assert_eq!(program.ask("fix"), "70 applied, 0 done already, 0 skipped");
     json(dir, &diff, 0);
-    assert_eq!(program.ask("fix"), "0 applied, 70 done already, 0 skipped");
+    assert_eq!(program.ask("wide"), "0 applied, 70 done already, 0 skipped");
 }
