@@ -79,11 +79,10 @@ fn a_service_can_make_a_repairs_changes_through_its_own_writes() {
         }
     }
     assert_eq!(scan(&ours, "default"), scan(&peer, "default"));
-    assert_eq!(
-        ours.repair_from(&peer, Policy::Mirror)
-            .unwrap()
-            .diff
-            .differences(),
-        0
-    );
+
+    fill(&ours, 30..32, "ours");
+    fill(&peer, 40..45, "theirs");
+    let report = ours.repair_from(&peer, Policy::Mirror).unwrap();
+    assert_eq!((report.only_ours(), report.only_theirs()), (2, 5));
+    assert_eq!(report.diff.differences(), 7);
 }

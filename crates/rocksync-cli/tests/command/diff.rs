@@ -2,6 +2,7 @@ use std::fs;
 
 use rocksync::Config;
 
+use crate::background::Background;
 use crate::fixture::{Rows, Run, Scratch, differences, drifted, join, rows};
 
 pub(crate) const SCHEMES: [&str; 5] = ["iblt", "xor", "stash", "signed", "bch"];
@@ -220,14 +221,21 @@ fn more_tables_than_the_soft_limit_on_open_files_are_read() {
     }
     drop(db);
     scratch.write("b", &Rows::new());
-    let mut limited = std::process::Command::new("sh");
-    let script = "ulimit -Sn 64 && exec \"$0\" diff a b --json";
-    limited
-        .args(["-c", script, env!("CARGO_BIN_EXE_rocksync")])
-        .current_dir(scratch.path(""));
-    let output = crate::fixture::Run::of(&mut limited).ends(1);
+    let limited = |arguments: &str| {
+        let mut shell = std::process::Command::new("sh");
+        let script = format!("ulimit -Sn 64 && exec \"$0\" {arguments}");
+        shell
+            .args(["-c", &script, env!("CARGO_BIN_EXE_rocksync")])
+            .current_dir(scratch.path(""));
+        shell
+    };
+    let output = crate::fixture::Run::of(&mut limited("diff a b --json")).ends(1);
     assert_eq!(
         crate::fixture::Report::parse(&output).count("only_left"),
         70
     );
+
+    let server = Background::spawn(&mut limited("serve a --follow --listen 127.0.0.1:0"));
+    let diff = server.line().unwrap().replace("listening on", "diff");
+    assert_eq!(scratch.json(&format!("{diff} b"), 1).count("only_left"), 70);
 }
