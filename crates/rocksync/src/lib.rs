@@ -53,7 +53,7 @@ mod system;
 mod updater;
 mod view;
 
-pub use config::{Config, FamilyConfig, Layout};
+pub use config::{Config, FamilyConfig, KeyOrder, Layout};
 pub use error::OpenError;
 pub use open::{Db, Directory, Follower, Handle, Transaction, Writer};
 pub use rocks::engine::Engine;

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Result, bail};
-use rocksync::{Config, FamilyConfig};
+use rocksync::{Config, FamilyConfig, KeyOrder};
 use rocksync_grpc::{Authority, ClientConfig, Identity, Token};
 
 use crate::quantity::{parse_bytes, parse_time};
@@ -24,6 +24,10 @@ pub(crate) struct DirectoryFlags {
     /// for a copy its own. A repair of such a database needs this
     #[arg(long = "wal-dir", value_name = "DIR")]
     wal_dirs: Vec<PathBuf>,
+    /// State that the comparator NAME, which rocksync does not know, orders keys `bytewise` or in
+    /// `reverse`; may be repeated. It is checked against the table files
+    #[arg(long = "comparator", value_name = "NAME=ORDER", value_parser = parse_comparator)]
+    comparators: Vec<(String, KeyOrder)>,
     /// Repair a database though its OPTIONS file has options that rocksync does not know
     #[arg(long)]
     allow_unknown_options: bool,
@@ -58,6 +62,9 @@ impl DirectoryFlags {
     /// Every setting but the state directory, under the key that [`Self::hash_key`] read.
     pub(crate) fn config(&self, hash_key: Option<[u8; 32]>) -> Config {
         let mut config = (self.wal_dirs.iter()).fold(Config::default(), Config::wal_dir);
+        for (name, order) in &self.comparators {
+            config = config.comparator(name, *order);
+        }
         config = config.allow_unknown_options(self.allow_unknown_options);
         config = config.no_single_deletes(self.no_single_deletes);
         config = config.migrate_state(self.migrate_state);
@@ -75,6 +82,14 @@ impl DirectoryFlags {
             config = config.other_families(family);
         }
         config
+    }
+}
+
+fn parse_comparator(text: &str) -> Result<(String, KeyOrder), &'static str> {
+    match text.rsplit_once('=').filter(|(name, _)| !name.is_empty()) {
+        Some((name, "bytewise")) => Ok((name.to_owned(), KeyOrder::Bytewise)),
+        Some((name, "reverse")) => Ok((name.to_owned(), KeyOrder::ReverseBytewise)),
+        _ => Err("write it as NAME=bytewise or NAME=reverse"),
     }
 }
 

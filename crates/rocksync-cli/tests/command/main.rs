@@ -29,6 +29,7 @@ mod repair_logs;
 mod replaced_directories;
 mod sketch;
 mod state;
+mod stated_orders;
 mod sync;
 mod tools;
 mod wide_columns;

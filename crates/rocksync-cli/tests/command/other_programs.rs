@@ -10,6 +10,7 @@ use rocksync::rocksdb::{DB, Options};
 
 use crate::background::eventually;
 use crate::fixture::{Rows, Run, Scratch, differences, drifted, join, rows};
+use crate::program::{Program, put_each, tuned};
 use crate::tools::{PYTHON, ldb, ldb_read, ldb_write, rocksdict};
 
 /// Waits until a TTL database, which counts whole seconds, takes the rows written so far for this old.
@@ -329,4 +330,33 @@ fn what_only_looks_like_a_database_is_refused_for_its_true_cause() {
     mounted.args(["-Urm", "sh", "-c", script, env!("CARGO_BIN_EXE_rocksync")]);
     Run::of(mounted.current_dir(scratch.path("")))
         .is_trouble("is not writable (Read-only file system); name another place with --state-dir");
+}
+
+/// `make check-programs` shows what the real one does with a range delete: it never starts again.
+#[test]
+fn a_repair_writes_no_range_delete_for_myrocks() {
+    let scratch = Scratch::new();
+    let (new, old) = drifted();
+    scratch.write("a", &new);
+    let mut options = tuned("disable_auto_compactions=true");
+    options.set_comparator("RocksDB_SE_v3.10", Box::new(<[u8]>::cmp));
+    let program = Program::new(&scratch, "b", options);
+    // A put above a delete is the history that takes a range delete elsewhere.
+    let db = program.open();
+    for (family, key) in old.keys() {
+        db.delete_cf(&db.cf_handle(family).unwrap(), key).unwrap();
+    }
+    put_each(&db, &old);
+    drop(db);
+
+    scratch.run("sync a b").ends(0);
+    let db = program.open();
+    program.flush(&db);
+    for family in ["default", "users"] {
+        let family = db.cf_handle(family).unwrap();
+        let tables = db.property_value_cf(&family, "rocksdb.aggregated-table-properties");
+        let tables = tables.unwrap().unwrap();
+        assert!(tables.contains("# range deletions=0;"), "{tables}");
+    }
+    assert_eq!(program.scan(&db), new);
 }

@@ -17,12 +17,23 @@ const MIB: usize = 1 << 20;
 
 type RepairListener = dyn Fn(&str, &[u8], Option<&[u8]>) + Send + Sync;
 
+/// How a comparator orders keys: see [`Config::comparator`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum KeyOrder {
+    /// As RocksDB's default comparator does.
+    Bytewise,
+    /// The reverse of that.
+    ReverseBytewise,
+}
+
 /// How rocksync keeps a database's sketches. The default suits most services.
 #[derive(Clone)]
 #[must_use]
 pub struct Config {
     pub(crate) state_dir: Option<PathBuf>,
     pub(crate) wal_dirs: Vec<PathBuf>,
+    pub(crate) stated_orders: BTreeMap<String, KeyOrder>,
     pub(crate) allows_unknown_options: bool,
     pub(crate) may_single_delete: bool,
     pub(crate) family_model: Option<PathBuf>,
@@ -48,6 +59,7 @@ impl Default for Config {
         Self {
             state_dir: None,
             wal_dirs: Vec::new(),
+            stated_orders: BTreeMap::new(),
             allows_unknown_options: false,
             may_single_delete: true,
             family_model: None,
@@ -86,6 +98,13 @@ impl Config {
     /// shows that the database is the original.
     pub fn wal_dir(mut self, dir: impl Into<PathBuf>) -> Self {
         self.wal_dirs.push(dir.into());
+        self
+    }
+
+    /// States the order of the comparator `name`, so that a [`Directory`](crate::Directory) that uses
+    /// it can be opened. Opening fails if the table files contradict that.
+    pub fn comparator(mut self, name: impl Into<String>, order: KeyOrder) -> Self {
+        self.stated_orders.insert(name.into(), order);
         self
     }
 

@@ -61,6 +61,8 @@ impl Plan {
         let ours: Vec<&Path> = dir.ancestors().take_while(is_ours).collect();
         files::create_private_dir(dir).map_err(OpenError::io(dir))?;
         ours.into_iter().for_each(|path| owner.adopt(path));
+        // Without that record, the next run checks again.
+        let _ = self.site.order_check.save(&owner);
         Ok(())
     }
 }

@@ -4,6 +4,7 @@ use std::path::{Component, Path, PathBuf};
 
 use crate::rocks::files::{self, Identity, InfoLog, OptionsFile, WalDir};
 use crate::rocks::options::{Refusal, Way};
+use crate::rocks::outside::OrderCheck;
 use crate::{Config, OpenError};
 
 pub(crate) struct Site {
@@ -18,6 +19,7 @@ pub(crate) struct Site {
     /// Whether its program is known to look for a new table file in the database's own directory.
     pub(crate) takes_tables: bool,
     pub(crate) info_log: InfoLog,
+    pub(crate) order_check: OrderCheck,
     identities: [Identity; 2],
 }
 
@@ -25,7 +27,9 @@ impl Site {
     /// Judges the database at `path`, which is canonical. It opens and creates nothing.
     pub(crate) fn visit(path: &Path, config: &Config, way: Way) -> Result<Self, OpenError> {
         let identity = Identity::open(path).map_err(OpenError::io(path))?;
-        let options = OptionsFile::newest(path).map_err(|error| without_options(path, error))?;
+        let mut options =
+            OptionsFile::newest(path).map_err(|error| without_options(path, error))?;
+        options.state_orders(&config.stated_orders)?;
         if let Some(refusal) = options.refusal(way) {
             return Err(refusal.at(path));
         }
@@ -73,6 +77,15 @@ impl Site {
             table_dirs,
             takes_tables,
             info_log,
+            order_check: OrderCheck::new(config.check(path)?),
+        })
+    }
+
+    /// The OPTIONS file as it is now, with the orders that the user has stated.
+    pub(crate) fn newest_options(&self) -> std::io::Result<OptionsFile> {
+        Ok(OptionsFile {
+            stated_orders: self.options.stated_orders.clone(),
+            ..OptionsFile::newest(&self.path)?
         })
     }
 

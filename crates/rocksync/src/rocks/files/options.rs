@@ -4,6 +4,8 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
+use crate::KeyOrder;
+
 const MAX_LEN: u64 = 256 << 20;
 
 /// Each value as it is written, escapes and all.
@@ -79,6 +81,8 @@ pub(crate) struct OptionsFile {
     pub(crate) version: Section,
     pub(crate) database: Section,
     pub(crate) families: BTreeMap<String, FamilySections>,
+    /// What the user says of the comparators that it names.
+    pub(crate) stated_orders: BTreeMap<String, KeyOrder>,
 }
 
 impl OptionsFile {

@@ -3,7 +3,7 @@
 use std::collections::{BTreeSet, HashSet};
 use std::path::Path;
 
-use super::Order;
+use super::order::{Order, is_myrocks};
 use super::table::{Way, groups};
 use crate::OpenError;
 use crate::rocks::files::{OptionsFile, Section};
@@ -73,6 +73,8 @@ pub(crate) struct Traits {
     /// Whether the versions that a row has now are all that a single delete can ever meet.
     /// A compaction filter can turn a put into a delete, and a file can be ingested below it.
     pub(crate) has_fixed_history: bool,
+    /// Whether a range delete of one key can be written for it.
+    pub(crate) takes_range_of_one: bool,
     pub(crate) refusal: Option<Refusal>,
     pub(crate) repair_refusal: Option<Refusal>,
 }
@@ -121,9 +123,13 @@ impl OptionsFile {
 
     fn refusal_among(&self, name: &str, way: Way, among: fn(&str) -> bool) -> Option<Refusal> {
         let sections = self.families.get(name)?;
+        let is_stated =
+            |option| option == "comparator" && self.stated_order(&sections.family).is_some();
         let refusal = |kind, section: &Section| {
             groups(kind).find_map(|group| {
-                let setting = group.refused(way, section).filter(|option| among(option))?;
+                let setting = group
+                    .refused(way, section)
+                    .filter(|option| among(option) && !is_stated(*option))?;
                 let value = match section.object(setting)? {
                     value if value == "true" => "it on".to_owned(),
                     value => format!("{value:?}"),
@@ -150,12 +156,16 @@ impl OptionsFile {
         // Not every other memtable can seek backwards. A directory is always read with a skip list.
         let seeks_back = !way.is_embedded() || is("memtable_factory", "SkipListFactory");
         let has_ttl = filters.any(|id| id.starts_with("TtlCompactionFilter"));
+        let order = Order::of(section);
+        // MyRocks aborts at a range delete, at every start. It single-deletes under its own filter.
+        let is_myrocks = is_myrocks(section);
         Some(Traits {
             has_ttl,
             has_filter,
-            order: Order::of(section),
+            order,
             shows_history: seeks_back && !has_ttl,
-            has_fixed_history: !has_filter && !ingests_behind,
+            has_fixed_history: (is_myrocks || !has_filter) && !ingests_behind,
+            takes_range_of_one: order == Order::Bytewise && !is_myrocks,
             refusal: self.family_refusal(name, if way == Way::Repair { Way::Read } else { way }),
             repair_refusal: self.refusal_among(
                 name,

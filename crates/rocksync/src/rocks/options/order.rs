@@ -1,15 +1,19 @@
 //! The comparators that rocksync can supply for another program's database.
 
 use std::cmp::Ordering;
+use std::collections::BTreeMap;
 
 use rocksdb::Options;
 
 #[allow(unused_imports)]
 use crate::rocks::compat::OptionsBefore25 as _;
-use crate::rocks::files::Section;
+use crate::rocks::files::{OptionsFile, Section};
+use crate::{KeyOrder, OpenError};
 
 const BYTEWISE: &str = "leveldb.BytewiseComparator";
 const REVERSE: &str = "rocksdb.ReverseBytewiseComparator";
+const MYROCKS: &str = "RocksDB_SE_v3.10";
+const MYROCKS_REVERSE: &str = "rev:RocksDB_SE_v3.10";
 /// The first byte of an integer key in `rocksdict`'s default mode.
 const ROCKSDICT_INTEGER: u8 = 3;
 
@@ -24,12 +28,17 @@ pub(crate) enum Order {
 }
 
 impl Order {
+    /// A stated order does not count here. It serves for reading alone, so that no repair relies on it.
     pub(crate) fn of(family: &Section) -> Self {
-        match family.object("comparator").as_deref() {
-            None | Some(BYTEWISE | "RocksDB_SE_v3.10") => Self::Bytewise,
-            Some(REVERSE | "rev:RocksDB_SE_v3.10") => Self::Reverse,
-            Some("rocksdict") => Self::Rocksdict,
-            Some(_) => Self::Unknown,
+        Self::named(family.object("comparator").as_deref().unwrap_or(BYTEWISE))
+    }
+
+    fn named(comparator: &str) -> Self {
+        match comparator {
+            BYTEWISE | MYROCKS => Self::Bytewise,
+            REVERSE | MYROCKS_REVERSE => Self::Reverse,
+            "rocksdict" => Self::Rocksdict,
+            _ => Self::Unknown,
         }
     }
 
@@ -44,15 +53,62 @@ impl Order {
     }
 }
 
+pub(super) fn is_myrocks(family: &Section) -> bool {
+    let comparator = family.object("comparator");
+    matches!(comparator.as_deref(), Some(MYROCKS | MYROCKS_REVERSE))
+}
+
+impl From<KeyOrder> for Order {
+    fn from(stated: KeyOrder) -> Self {
+        match stated {
+            KeyOrder::Bytewise => Self::Bytewise,
+            KeyOrder::ReverseBytewise => Self::Reverse,
+        }
+    }
+}
+
+impl OptionsFile {
+    pub(crate) fn state_orders(
+        &mut self,
+        orders: &BTreeMap<String, KeyOrder>,
+    ) -> Result<(), OpenError> {
+        for (name, order) in orders {
+            match Order::named(name) {
+                Order::Unknown => drop(self.stated_orders.insert(name.clone(), *order)),
+                known if known == Order::from(*order) => {}
+                _ => {
+                    return Err(OpenError::Config {
+                        setting: "comparator",
+                        reason: format!(
+                            "{name:?} is known to have another order; state none for it"
+                        ),
+                    });
+                }
+            }
+        }
+        Ok(())
+    }
+
+    pub(crate) fn stated_order(&self, family: &Section) -> Option<KeyOrder> {
+        let name = family.object("comparator")?;
+        self.stated_orders.get(&name).copied()
+    }
+}
+
 /// Options with a family's comparator, under the name that its files record.
 pub(super) fn with_comparator(
     mut options: Options,
     family: &Section,
+    stated: Option<KeyOrder>,
 ) -> Result<Options, rocksdb::Error> {
     let name = family
         .object("comparator")
         .unwrap_or_else(|| BYTEWISE.into());
-    match Order::of(family) {
+    if stated.is_some() {
+        // In a file that is out of order a seek can land further back, again and again.
+        options.set_max_sequential_skip_in_iterations(u64::MAX);
+    }
+    match stated.map_or_else(|| Order::of(family), Order::from) {
         order if order != Order::Unknown && name != BYTEWISE && name != REVERSE => {
             options.set_comparator(&name, Box::new(move |a, b| order.compare(a, b)));
             Ok(options)

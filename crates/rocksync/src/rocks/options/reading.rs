@@ -71,7 +71,7 @@ pub(crate) fn for_reading(
         }
         own = with_merge_operator(own, section, traits.has_ttl, is_wanted)?;
         // Last of those that make new options, which would not keep a comparator of ours alive.
-        own = with_comparator(own, section)?;
+        own = with_comparator(own, section, file.stated_order(section))?;
         if section
             .object("table_factory")
             .is_some_and(|id| id == "BlockBasedTable")
@@ -160,5 +160,5 @@ pub(crate) fn for_new_tables(file: &OptionsFile, family: &str) -> Result<Options
         disable_auto_compactions=true;create_if_missing=true;info_log_level=FATAL_LEVEL",
         copy(&sections.family, &["compression"])
     ))?;
-    with_comparator(options, &sections.family)
+    with_comparator(options, &sections.family, None)
 }

@@ -7,7 +7,7 @@ use std::time::SystemTime;
 
 use parking_lot::Mutex;
 
-use super::{Rocks, cannot_open, check_not_in_use, load_options, unreadable, whole};
+use super::{Rocks, check_not_in_use, load_options, stated_orders, unreadable, whole};
 use crate::OpenError;
 use crate::rocks::database::{Database, Opened};
 use crate::rocks::files::{self, Manifest, Seal, Survey};
@@ -45,8 +45,8 @@ pub(super) fn open(site: &Site) -> Result<Instance, OpenError> {
         .min();
     let replays_last_batch =
         (survey.logs.iter()).any(|log| log.start.is_some() && Some(log.number) >= oldest_replayed);
-    let rocks = Rocks::open_cf_descriptors_read_only(&options, path, families, false)
-        .map_err(cannot_open(path))?;
+    let opened = Rocks::open_cf_descriptors_read_only(&options, path, families, false);
+    let rocks = stated_orders::checked(site, &manifest, Way::Read, opened)?;
     let (replayed, logged) = (rocks.latest_sequence_number(), survey.replay.reached());
     if replayed < logged && replays_last_batch {
         let stopped_in = survey

@@ -3,6 +3,7 @@
 mod closed;
 mod mirror;
 mod secondary;
+mod stated_orders;
 mod whole;
 mod writable;
 
@@ -12,9 +13,10 @@ use rocksdb::{ColumnFamilyDescriptor, DBPath, DBWithThreadMode, MultiThreaded, O
 
 pub(crate) use self::closed::Closed;
 pub(crate) use self::secondary::Secondary;
+pub(crate) use self::stated_orders::OrderCheck;
 pub(crate) use self::writable::Writable;
 use crate::OpenError;
-use crate::rocks::files::{self, Manifest, OptionsFile};
+use crate::rocks::files::{self, Manifest};
 use crate::rocks::options::{self, Refusal, Way};
 use crate::rocks::site::Site;
 
@@ -36,7 +38,7 @@ fn load_options(
     way: Way,
 ) -> Result<(Options, Vec<ColumnFamilyDescriptor>), OpenError> {
     let path = &site.path;
-    let file = OptionsFile::newest(path).map_err(unreadable(path))?;
+    let file = site.newest_options().map_err(unreadable(path))?;
     if let Some(name) = manifest
         .family_names()
         .find(|name| file.traits(name, way).is_none())

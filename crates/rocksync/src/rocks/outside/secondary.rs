@@ -6,7 +6,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::mirror::Mirror;
-use super::{Rocks, cannot_open, load_options, unreadable};
+use super::{Rocks, load_options, stated_orders, unreadable};
 use crate::OpenError;
 use crate::error::Trouble;
 #[allow(unused_imports)]
@@ -95,7 +95,7 @@ impl Secondary {
             }
             Kind::ReadOnly => Rocks::open_cf_descriptors_read_only(&options, path, families, false),
         };
-        opened.map(Arc::new).map_err(cannot_open(path))
+        stated_orders::checked(site, manifest, Way::Follow, opened).map(Arc::new)
     }
 
     /// Copies the logs' new records, and catches up with the primary, as a new instance if `reopen`.

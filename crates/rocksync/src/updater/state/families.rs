@@ -173,8 +173,8 @@ impl Families {
             .map(|(id, listed)| (*id, listed.name.clone()))
             .collect();
         if !new.is_empty() {
-            self.options =
-                OptionsFile::newest(&self.shared.attachment.path).map_err(Trouble::of_database)?;
+            let site = self.shared.attachment.site();
+            self.options = site.newest_options().map_err(Trouble::of_database)?;
         }
         for (id, name) in new {
             // One that the file lacks was created after this cut.

@@ -34,7 +34,6 @@ use super::shared::Shared;
 use crate::error::Trouble;
 use crate::ledger::{Checkpoint, Commit, SketchLog, Store, Stored};
 use crate::rocks::database::{FamilyRef, Flush, Snapshot};
-use crate::rocks::files::OptionsFile;
 use crate::rocks::options::Way;
 use crate::system;
 
@@ -80,7 +79,8 @@ pub(crate) struct Keeper {
 impl Keeper {
     /// Loads the state, which is not proven yet. `damage` says why the last one was thrown away, if it was.
     pub(crate) fn open(shared: &Arc<Shared>, damage: Option<&str>) -> Result<Self, Trouble> {
-        let options = OptionsFile::newest(&shared.attachment.path).map_err(Trouble::of_database)?;
+        let site = shared.attachment.site();
+        let options = site.newest_options().map_err(Trouble::of_database)?;
         let store = Store::open(&shared.state_dir, &shared.config, shared.old_state())?;
         let stored = Stored::load(&store)?;
         let mut checkpoint = stored.checkpoint.clone();

@@ -11,7 +11,6 @@ use crate::error::Trouble;
 use crate::ledger::Wanted;
 use crate::rocks::batch::{Effect, Record};
 use crate::rocks::database::{Database, Erase, Reader, RowWrite};
-use crate::rocks::options::Order;
 use crate::stamps::{Origin, time};
 use crate::updater::shared::Reservation;
 use crate::view::RepairJob;
@@ -234,7 +233,7 @@ fn erasures(
         .zip(database.erasures(&family.reference, &keys)?);
     let possible = |erase| match erase {
         Erase::Single if family.traits.has_fixed_history => erase,
-        Erase::Single | Erase::Range if family.traits.order == Order::Bytewise => Erase::Range,
+        Erase::Single | Erase::Range if family.traits.takes_range_of_one => Erase::Range,
         Erase::Single | Erase::Range => Erase::Plainly,
         _ => erase,
     };

@@ -223,7 +223,10 @@ impl Writer {
             .get(&family)
             .is_some_and(|listed| listed.has_comparator)
             || self.created.get(&family) == Some(&true);
-        is_ordered && site.takes_tables && !self.logged_keys.holds(family, key, order)
+        is_ordered
+            && site.takes_tables
+            && order() != Order::Unknown
+            && !self.logged_keys.holds(family, key, order)
     }
 
     /// Moves rows from the log to table files. A crash in between leaves them in both.
