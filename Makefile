@@ -1,6 +1,6 @@
 # `make demo` and `make test` do all the set-up on a fresh machine.
 
-.PHONY: demo test lint guard check-apart check-versions bench soak install setup
+.PHONY: demo test lint guard check-apart check-versions check-programs bench soak install setup
 
 demo: setup
 	cargo run --release --locked -p rocksync-cli -- demo
@@ -27,6 +27,10 @@ check-apart: setup
 
 check-versions: setup
 	scripts/check-versions.sh
+
+check-programs: setup
+	cargo build --locked -p rocksync-cli
+	python3 scripts/programs/check.py target/debug/rocksync
 
 bench: setup
 	cargo run --release --locked -p rocksync-bench -- suite
