@@ -1,4 +1,5 @@
-//! The leader's side of a check: compare the views held at one log index, and repair from them.
+//! The leader's side of a check: compare a group's range in the views held at one of its log
+//! indices, and repair from them.
 
 use std::collections::BTreeMap;
 use std::sync::mpsc;
@@ -9,8 +10,9 @@ use rocksync::protocol::ErrorKind;
 use rocksync::{DiffOptions, DifferenceKind, Error, Policy, SyncOptions, SyncReport};
 use rocksync_grpc::{Client, ClientConfig, nonblocking};
 
-use crate::cluster::Node;
 use crate::command::{Command, NodeId};
+use crate::group::{Group, Member};
+use crate::region::Region;
 
 const RETRY_PAUSE: Duration = Duration::from_millis(20);
 /// Low enough for the example's few rows to be repaired in several batches, with writes between.
@@ -19,13 +21,16 @@ const REPAIR_ROWS_PER_SECOND: u64 = 100;
 /// The keys in which a follower differs. The leader is the left side.
 pub(crate) type Differences = BTreeMap<String, DifferenceKind>;
 
-/// A committed index names one entry for ever, whoever leads.
-pub(crate) fn view_name(index: u64) -> String {
-    format!("check-{index}")
+/// A committed index names one entry of a group for ever, whoever leads.
+pub(crate) fn view_name(region: Region, index: u64) -> String {
+    format!("check-{}-{index}", region.id)
 }
 
 pub(crate) struct Check<'a> {
-    leader: &'a Node,
+    pub(crate) group: &'a Group,
+    /// It need not stay the leader, since the views do not change.
+    leader: Member,
+    options: DiffOptions,
     pub(crate) index: u64,
     followers: BTreeMap<NodeId, Client>,
 }
@@ -52,15 +57,22 @@ impl Findings {
 
 impl<'a> Check<'a> {
     /// Commits the entry at which each node holds its view.
-    pub(crate) async fn begin(leader: &'a Node) -> Result<Self> {
+    pub(crate) async fn begin(group: &'a Group) -> Result<Self> {
+        let leader = group.leader();
         let index = leader.propose(Command::BeginCheck).await?;
         let members = leader.raft.metrics().borrow().membership_config.clone();
         let mut followers = BTreeMap::new();
         for (&id, node) in members.nodes().filter(|(id, _)| **id != leader.id) {
             followers.insert(id, Client::new(&node.addr, ClientConfig::default())?);
         }
+        // Outside its range, each node's view is at another index of another group.
+        let options = DiffOptions::default()
+            .held(view_name(group.region, index))
+            .select(group.region.selection()?);
         Ok(Self {
+            group,
             leader,
+            options,
             index,
             followers,
         })
@@ -88,9 +100,10 @@ impl<'a> Check<'a> {
     }
 
     async fn diff(&self, follower: &Client) -> Result<Differences, Error> {
-        let (ours, (found, rows)) = (self.leader.storage.db.handle().clone(), mpsc::channel());
+        let ours = self.leader.storage.db.handle().clone();
+        let (found, rows) = mpsc::channel();
         let on_row = move |row| drop(found.send(row));
-        nonblocking::diff(ours, follower.clone(), self.options(), on_row).await?;
+        nonblocking::diff(ours, follower.clone(), self.options.clone(), on_row).await?;
         let named = rows.try_iter().map(|row| {
             let key = row.key.unwrap_or_default();
             (key.escape_ascii().to_string(), row.kind)
@@ -109,7 +122,7 @@ impl<'a> Check<'a> {
         );
         let theirs = (self.followers.get(&follower)).context("it is not a follower")?;
         let options = SyncOptions::new(Policy::Mirror)
-            .diff(self.options())
+            .diff(self.options.clone())
             .rows_per_second(REPAIR_ROWS_PER_SECOND);
         let ours = self.leader.storage.db.handle().clone();
         Ok(nonblocking::sync(ours, theirs.clone(), options, drop).await?)
@@ -118,10 +131,6 @@ impl<'a> Check<'a> {
     /// Commits the entry at which each node releases its view.
     pub(crate) async fn end(self) -> Result<()> {
         let command = Command::EndCheck(self.index);
-        self.leader.propose(command).await.map(drop)
-    }
-
-    fn options(&self) -> DiffOptions {
-        DiffOptions::default().held(view_name(self.index))
+        self.group.leader().propose(command).await.map(drop)
     }
 }

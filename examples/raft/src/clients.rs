@@ -1,4 +1,4 @@
-//! Clients that write without a pause, each to keys of its own, and remember what they wrote.
+//! A group's clients, which write without a pause, each to keys of its own, and remember what they wrote.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -10,9 +10,11 @@ use tokio::sync::watch;
 use tokio::task::JoinSet;
 
 use crate::cluster::PATIENCE;
-use crate::command::{Changes, Command, Raft};
+use crate::command::{Changes, Command};
+use crate::group::Group;
+use crate::region::Region;
 
-const CLIENTS: u64 = 4;
+const CLIENTS: u64 = 2;
 const KEYS_PER_CLIENT: u32 = 500;
 
 pub(crate) struct Clients {
@@ -22,17 +24,28 @@ pub(crate) struct Clients {
 }
 
 impl Clients {
-    pub(crate) fn start(leader: &Raft) -> Self {
-        let (stopping, acknowledged) = (Arc::<AtomicBool>::default(), watch::Sender::new(0));
+    pub(crate) fn start(group: &Group) -> Self {
+        let stopping = Arc::<AtomicBool>::default();
+        let acknowledged = watch::Sender::new(0);
+        let region = group.region;
         let mut tasks = JoinSet::new();
         for client in 0..CLIENTS {
-            let (leader, stopping, count) =
-                (leader.clone(), stopping.clone(), acknowledged.clone());
+            let mut leaders = group.leader.subscribe();
+            let stopping = stopping.clone();
+            let count = acknowledged.clone();
             tasks.spawn(async move {
-                let (mut rng, mut written) = (StdRng::seed_from_u64(client), Changes::new());
+                let mut rng = StdRng::seed_from_u64(client);
+                let mut written = Changes::new();
                 while !stopping.load(Relaxed) {
-                    let changes = random_changes(client, &mut rng);
-                    leader.client_write(Command::Write(changes.clone())).await?;
+                    let changes = random_changes(region, client, &mut rng);
+                    // A fallen leader may have committed it, but writing it twice does no harm.
+                    loop {
+                        let leader = leaders.borrow_and_update().clone();
+                        tokio::select! {
+                            Ok(_) = leader.propose(Command::Write(changes.clone())) => break,
+                            changed = leaders.changed() => changed?,
+                        }
+                    }
                     written.extend(changes);
                     count.send_modify(|count| *count += 1);
                 }
@@ -69,10 +82,11 @@ impl Clients {
     }
 }
 
-fn random_changes(client: u64, rng: &mut StdRng) -> Changes {
+fn random_changes(region: Region, client: u64, rng: &mut StdRng) -> Changes {
     let rows = rng.random_range(1..=3);
     let change = |_| {
-        let key = format!("session:{client}:{}", rng.random_range(0..KEYS_PER_CLIENT));
+        let number = rng.random_range(0..KEYS_PER_CLIENT);
+        let key = region.key(&format!("session:{client}:{number}"));
         let value = rng.random::<u64>().to_string();
         (key, rng.random_bool(0.8).then_some(value))
     };

@@ -1,12 +1,12 @@
 //! The Raft log and the vote.
 
-use std::ops::{Bound, RangeBounds};
+use std::ops::{Bound, Range, RangeBounds};
 
 use anyhow::Result;
 use openraft::ErrorVerb::{Delete, Read, Write};
 use openraft::storage::{LogFlushed, RaftLogStorage};
 use openraft::{LogState, RaftLogReader, Vote};
-use rocksync::rocksdb::{Direction, IteratorMode, WriteBatch};
+use rocksync::rocksdb::{IteratorMode, WriteBatch};
 
 use crate::command::{Entry, LogId, NodeId, Types};
 use crate::storage::{LOG, RaftResult, Storage};
@@ -14,9 +14,17 @@ use crate::storage::{LOG, RaftResult, Storage};
 const VOTE: &str = "vote";
 const PURGED: &str = "purged";
 
-/// Big-endian, so that entries sort by index.
-fn key(index: u64) -> [u8; 8] {
-    index.to_be_bytes()
+impl Storage {
+    /// Big-endian, so that a group's entries sort by index.
+    fn log_key(&self, index: u64) -> Vec<u8> {
+        [&[self.region.id][..], &index.to_be_bytes()].concat()
+    }
+
+    fn delete_entries(&self, batch: &mut WriteBatch, indices: Range<u64>) -> Result<()> {
+        let [start, end] = [indices.start, indices.end].map(|index| self.log_key(index));
+        batch.delete_range_cf(self.family(LOG)?, start, end);
+        Ok(())
+    }
 }
 
 #[derive(Clone)]
@@ -34,9 +42,10 @@ impl RaftLogReader<Types> for Log {
             Bound::Unbounded => 0,
         };
         let read = move |storage: &Storage| {
-            let (from, mut entries) = (key(first), Vec::new());
-            let from = IteratorMode::From(&from, Direction::Forward);
-            for stored in storage.db.iterator_cf(storage.family(LOG)?, from) {
+            let at = storage.db.snapshot();
+            let [start, end] = [first, u64::MAX].map(|index| storage.log_key(index));
+            let mut entries = Vec::new();
+            for stored in storage.between(&at, LOG, (&start, &end), IteratorMode::Start)? {
                 let entry: Entry = postcard::from_bytes(&stored?.1)?;
                 if !range.contains(&entry.log_id.index) {
                     break;
@@ -82,7 +91,11 @@ impl RaftLogStorage<Types> for Log {
         let append = move |storage: &Storage| {
             let (log, mut batch) = (storage.family(LOG)?, WriteBatch::default());
             for entry in entries {
-                batch.put_cf(log, key(entry.log_id.index), postcard::to_stdvec(&entry)?);
+                batch.put_cf(
+                    log,
+                    storage.log_key(entry.log_id.index),
+                    postcard::to_stdvec(&entry)?,
+                );
             }
             storage.write_durably(batch)
         };
@@ -94,7 +107,7 @@ impl RaftLogStorage<Types> for Log {
     async fn truncate(&mut self, from: LogId) -> RaftResult<()> {
         let truncate = move |storage: &Storage| {
             let mut batch = WriteBatch::default();
-            batch.delete_range_cf(storage.family(LOG)?, key(from.index), key(u64::MAX));
+            storage.delete_entries(&mut batch, from.index..u64::MAX)?;
             storage.write_durably(batch)
         };
         self.0.run(Delete, truncate).await
@@ -103,7 +116,7 @@ impl RaftLogStorage<Types> for Log {
     async fn purge(&mut self, last: LogId) -> RaftResult<()> {
         let purge = move |storage: &Storage| {
             let mut batch = WriteBatch::default();
-            batch.delete_range_cf(storage.family(LOG)?, key(0), key(last.index + 1));
+            storage.delete_entries(&mut batch, 0..last.index + 1)?;
             storage.set_record(&mut batch, PURGED, &last)?;
             storage.write_durably(batch)
         };
@@ -112,9 +125,13 @@ impl RaftLogStorage<Types> for Log {
 }
 
 fn log_state(storage: &Storage) -> Result<LogState<Types>> {
-    let (at, log) = (storage.db.snapshot(), storage.family(LOG)?);
+    let at = storage.db.snapshot();
+    let [start, end] = [0, u64::MAX].map(|index| storage.log_key(index));
+    let last = storage
+        .between(&at, LOG, (&start, &end), IteratorMode::End)?
+        .next();
     let last_purged_log_id = storage.record(&at, PURGED)?;
-    let last_log_id = match at.iterator_cf(log, IteratorMode::End).next() {
+    let last_log_id = match last {
         Some(stored) => Some(postcard::from_bytes::<Entry>(&stored?.1)?.log_id),
         None => last_purged_log_id,
     };

@@ -1,5 +1,6 @@
-//! A three-node `openraft` cluster that checks its replicas at one log index, and repairs a
-//! follower with no snapshot. rocksync's part is in `storage`, `state_machine` and `check`.
+//! Three `openraft` groups on three nodes, with all their rows in one family. Each group checks its
+//! own range at its own log index, and repairs a follower with no snapshot.
+//! rocksync's part is in `storage`, `state_machine` and `check`.
 //!
 //! `cargo run -p rocksync-raft-example`
 
@@ -7,8 +8,10 @@ mod check;
 mod clients;
 mod cluster;
 mod command;
+mod group;
 mod log;
 mod network;
+mod region;
 mod scenario;
 mod snapshot;
 mod state_machine;
@@ -19,6 +22,7 @@ mod tests;
 use anyhow::Result;
 
 use crate::cluster::Cluster;
+use crate::group::Group;
 
 fn main() -> Result<()> {
     with_cluster(scenario::run)
@@ -32,6 +36,6 @@ fn with_cluster(work: impl AsyncFnOnce(&Cluster) -> Result<()>) -> Result<()> {
     runtime.block_on(async {
         let cluster = Cluster::start(dir.path()).await?;
         let outcome = work(&cluster).await;
-        outcome.and(cluster.stop().await)
+        outcome.and(cluster.in_each_group(Group::stop).await)
     })
 }

@@ -1,4 +1,4 @@
-//! Carries Raft's own messages within the process. It counts snapshots, and can cut a node off.
+//! Carries one group's Raft messages within the process. It counts snapshots, and can cut a node off.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -41,7 +41,7 @@ impl Network {
         self.0.lock().nodes.remove(&id);
     }
 
-    /// Drops Raft's messages to a node. Its rocksync server still answers.
+    /// Drops the group's messages to and from a node. Its rocksync server still answers.
     pub(crate) fn cut_off(&self, id: NodeId) {
         self.0.lock().cut_off.insert(id);
     }
@@ -55,17 +55,24 @@ impl Network {
     }
 }
 
-impl RaftNetworkFactory<Types> for Network {
+/// The network, as one node uses it.
+pub(crate) struct Port(pub(crate) Network, pub(crate) NodeId);
+
+impl RaftNetworkFactory<Types> for Port {
     type Network = Link;
 
     async fn new_client(&mut self, target: NodeId, _: &BasicNode) -> Link {
-        let network = self.clone();
-        Link { network, target }
+        Link {
+            network: self.0.clone(),
+            source: self.1,
+            target,
+        }
     }
 }
 
 pub(crate) struct Link {
     network: Network,
+    source: NodeId,
     target: NodeId,
 }
 
@@ -73,7 +80,11 @@ impl Link {
     fn peer(&self) -> Result<Raft, Unreachable> {
         let state = self.network.0.lock();
         (state.nodes.get(&self.target).cloned())
-            .filter(|_| !state.cut_off.contains(&self.target))
+            .filter(|_| {
+                [self.source, self.target]
+                    .iter()
+                    .all(|id| !state.cut_off.contains(id))
+            })
             .ok_or_else(|| Unreachable::new(&io::Error::from(io::ErrorKind::HostUnreachable)))
     }
 }

@@ -1,105 +1,171 @@
 //! What the example shows. Each step prints what it found, and fails if that is not as it should be.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
+use rocksync::DiffOptions;
 use rocksync::DifferenceKind::{Changed, OnlyLeft, OnlyRight};
+use rocksync::rocksdb::IteratorMode;
 
 use crate::check::{Check, Differences};
 use crate::clients::Clients;
 use crate::cluster::{Cluster, PATIENCE};
 use crate::command::{Changes, Rows};
+use crate::group::Group;
+use crate::region::Region;
+use crate::storage::ROWS;
 
-const ACCOUNTS: usize = 10_000;
-const QUIET_CHECKS: usize = 5;
+/// In each group.
+const ACCOUNTS: usize = 5000;
+const FAILOVERS: usize = 2;
 /// How many client writes pass between two steps.
-const WRITES_BETWEEN: u64 = 50;
+const WRITES_BETWEEN: u64 = 30;
 /// How many rows are changed, how many deleted, and how many added.
 const CORRUPTED_EACH_WAY: usize = 10;
 const LAG: Duration = Duration::from_millis(100);
 
-fn account(number: usize) -> String {
-    format!("account:{number:05}")
+fn account(region: Region, number: usize) -> String {
+    region.key(&format!("account:{number:05}"))
 }
 
 pub(crate) async fn run(cluster: &Cluster) -> Result<()> {
-    let mut model: Changes = (0..ACCOUNTS)
-        .map(|number| (account(number), Some(format!("balance {number}"))))
-        .collect();
-    cluster.write_everywhere(model.clone()).await?;
-    let clients = Clients::start(&cluster.leader.raft);
-
-    for _ in 0..QUIET_CHECKS {
-        check_healthy_nodes(cluster, &clients).await?;
+    let mut model = Changes::new();
+    let mut clients = BTreeMap::new();
+    for group in &cluster.groups {
+        let accounts: Changes = (0..ACCOUNTS)
+            .map(|n| (account(group.region, n), Some(format!("balance {n}"))))
+            .collect();
+        group.write_everywhere(accounts.clone()).await?;
+        model.extend(accounts);
+        clients.insert(group.region.id, Clients::start(group));
     }
-    check_a_lagging_follower(cluster, &clients).await?;
-    model.extend(corrupt_and_repair(cluster, &clients).await?);
-    check_healthy_nodes(cluster, &clients).await?;
+    let clients_of = |group: &Group| &clients[&group.region.id];
 
-    model.extend(clients.stop().await?);
+    let check_healthy_group = async |group: &Group| {
+        let clients = clients_of(group);
+        check_healthy_nodes(group, clients).await?;
+        check_a_lagging_follower(group, clients).await?;
+        for _ in 0..FAILOVERS {
+            check_across_a_failover(group, clients).await?;
+            check_healthy_nodes(group, clients).await?;
+        }
+        Ok(())
+    };
+    cluster.in_each_group(check_healthy_group).await?;
+
+    let [before, victim, after] = &cluster.groups;
+    let expected = corrupt(victim)?;
+    // Its neighbours share the node and the family, and see nothing of it.
+    for group in [before, after] {
+        check_healthy_nodes(group, clients_of(group)).await?;
+    }
+    model.extend(name_and_repair(victim, clients_of(victim), expected).await?);
+    let check_again = async |group: &Group| check_healthy_nodes(group, clients_of(group)).await;
+    cluster.in_each_group(check_again).await?;
+
+    for clients in clients.into_values() {
+        model.extend(clients.stop().await?);
+    }
     scan_every_node(cluster, model).await?;
-    let snapshots = cluster.network.snapshots_sent();
+    let sent = |group: &Group| group.network.snapshots_sent();
+    let snapshots: u64 = cluster.groups.iter().map(sent).sum();
     ensure!(snapshots == 0, "{snapshots} snapshots were sent");
     println!("snapshots sent: {snapshots}");
     Ok(())
 }
 
-async fn check_healthy_nodes(cluster: &Cluster, clients: &Clients) -> Result<()> {
-    let check = Check::begin(&cluster.leader).await?;
+async fn check_healthy_nodes(group: &Group, clients: &Clients) -> Result<()> {
+    let check = Check::begin(group).await?;
     clients.let_write(WRITES_BETWEEN).await?;
     expect_agreement(check).await
 }
 
 async fn expect_agreement(check: Check<'_>) -> Result<()> {
-    let (findings, index) = (check.compare(PATIENCE).await, check.index);
+    let findings = check.compare(PATIENCE).await;
+    let place = format!("{} at index {}", check.group.region, check.index);
     let nodes = findings.nodes();
     ensure!(
         findings.agreeing() == nodes,
-        "a false alarm at index {index}: {:?}",
+        "a false alarm in {place}: {:?}",
         findings.0
     );
-    println!("check at index {index}: all {nodes} nodes agree");
+    println!("{place}: all {nodes} nodes agree");
     check.end().await
 }
 
-/// The follower is asked for its view before it has the entry at which to hold it.
-async fn check_a_lagging_follower(cluster: &Cluster, clients: &Clients) -> Result<()> {
-    let lagging = &cluster.followers[0];
-    cluster.network.cut_off(lagging.id);
+async fn check_across_a_failover(group: &Group, clients: &Clients) -> Result<()> {
+    let check = Check::begin(group).await?;
+    group.fail_over().await?;
     clients.let_write(WRITES_BETWEEN).await?;
-    let check = Check::begin(&cluster.leader).await?;
+    expect_agreement(check).await
+}
 
-    let latest = [&cluster.leader, lagging].map(|node| node.storage.db.clone());
-    let diff = move || latest[0].diff(&*latest[1], drop);
+/// The follower is asked for its view before it has the entry at which to hold it.
+async fn check_a_lagging_follower(group: &Group, clients: &Clients) -> Result<()> {
+    let [lagging, _] = group.followers();
+    group.network.cut_off(lagging.id);
+    clients.let_write(WRITES_BETWEEN).await?;
+    let check = Check::begin(group).await?;
+
+    let [ours, theirs] = [&group.leader(), &lagging].map(|member| member.storage.db.clone());
+    let latest = DiffOptions::default().select(group.region.selection()?);
+    let diff = move || rocksync::diff(&*ours, &*theirs, &latest, drop);
     let apart = tokio::task::spawn_blocking(diff).await??.differences();
     ensure!(apart > 0, "the follower does not lag");
     println!(
-        "node {} lags: its latest rows differ from the leader's in {apart} keys",
-        lagging.id
+        "{}: node {} lags, and its latest rows differ from the leader's in {apart} keys",
+        group.region, lagging.id
     );
 
     let reconnect = async {
         tokio::time::sleep(LAG).await;
-        cluster.network.reconnect(lagging.id);
+        group.network.reconnect(lagging.id);
     };
     tokio::join!(expect_agreement(check), reconnect).0
 }
 
-/// Gives the write that it made through Raft.
-async fn corrupt_and_repair(cluster: &Cluster, clients: &Clients) -> Result<Changes> {
-    let [healthy, victim] = &cluster.followers;
-    let (damage, expected) = damage();
+/// Changes a follower's rows that no client writes, and gives how a check must name them.
+fn corrupt(group: &Group) -> Result<Differences> {
+    let mut damage = Changes::new();
+    let mut named = Differences::new();
+    for first in (0..ACCOUNTS).step_by(ACCOUNTS / CORRUPTED_EACH_WAY) {
+        for (number, value, kind) in [
+            (first, Some("garbage"), Changed),
+            (first + 1, None, OnlyLeft),
+            (first + ACCOUNTS, Some("stray"), OnlyRight),
+        ] {
+            let key = account(group.region, number);
+            damage.insert(key.clone(), value.map(str::to_owned));
+            named.insert(key, kind);
+        }
+    }
+    let [_, victim] = group.followers();
     victim.corrupt(&damage)?;
-    println!("node {} has {} rows corrupted", victim.id, damage.len());
+    println!(
+        "{}: node {} has {} rows corrupted",
+        group.region,
+        victim.id,
+        damage.len()
+    );
+    Ok(named)
+}
 
-    let check = Check::begin(&cluster.leader).await?;
+/// Gives the write that it made through Raft.
+async fn name_and_repair(
+    group: &Group,
+    clients: &Clients,
+    expected: Differences,
+) -> Result<Changes> {
+    let [healthy, victim] = group.followers();
+    let check = Check::begin(group).await?;
     let findings = check.compare(PATIENCE).await;
     ensure!(findings.of(healthy.id)?.is_empty(), "a false alarm");
     let found = findings.of(victim.id)?;
     ensure!(*found == expected, "the check named {found:?}");
     println!(
-        "check at index {}: node {} differs in exactly those keys",
-        check.index, victim.id
+        "{} at index {}: node {} differs in exactly those keys",
+        group.region, check.index, victim.id
     );
     for kind in [Changed, OnlyLeft, OnlyRight] {
         let keys = found.iter().filter(|(_, found)| **found == kind);
@@ -108,8 +174,8 @@ async fn corrupt_and_repair(cluster: &Cluster, clients: &Clients) -> Result<Chan
     }
 
     // One of those rows is written again after the check. The repair must not put the old value back.
-    let newer = Changes::from([(account(0), Some("closed".to_owned()))]);
-    cluster.write_everywhere(newer.clone()).await?;
+    let newer = Changes::from([(account(group.region, 0), Some("closed".to_owned()))]);
+    group.write_everywhere(newer.clone()).await?;
 
     let before = clients.acknowledged();
     let report = check.repair(&findings, victim.id).await?;
@@ -125,30 +191,24 @@ async fn corrupt_and_repair(cluster: &Cluster, clients: &Clients) -> Result<Chan
     Ok(newer)
 }
 
-/// Changes to rows that no client writes, and how a check must name them.
-fn damage() -> (Changes, Differences) {
-    let (mut damage, mut named) = (Changes::new(), Differences::new());
-    for number in (0..ACCOUNTS).step_by(ACCOUNTS / CORRUPTED_EACH_WAY) {
-        for (key, value, kind) in [
-            (account(number), Some("garbage"), Changed),
-            (account(number + 1), None, OnlyLeft),
-            (account(number + ACCOUNTS), Some("stray"), OnlyRight),
-        ] {
-            damage.insert(key.clone(), value.map(str::to_owned));
-            named.insert(key, kind);
-        }
-    }
-    (damage, named)
-}
-
 /// Reads RocksDB itself, so it does not rest on anything that rocksync says.
 pub(crate) async fn scan_every_node(cluster: &Cluster, model: Changes) -> Result<()> {
-    cluster.write_everywhere(Changes::new()).await?;
+    let settle = async |group: &Group| group.write_everywhere(Changes::new()).await;
+    cluster.in_each_group(settle).await?;
     let model: Rows = (model.into_iter())
         .filter_map(|(key, value)| Some((key, value?)))
         .collect();
-    for node in cluster.nodes() {
-        ensure!(node.scan()? == model, "node {} has wrong rows", node.id);
+    for node in &cluster.nodes {
+        let family = node.db.cf_handle(ROWS).context("there are no rows")?;
+        let mut rows = Rows::new();
+        for row in node.db.iterator_cf(family, IteratorMode::Start) {
+            let (key, value) = row?;
+            rows.insert(
+                String::from_utf8(key.into())?,
+                String::from_utf8(value.into())?,
+            );
+        }
+        ensure!(rows == model, "node {} has wrong rows", node.id);
     }
     println!(
         "full scans: each node has the clients' {} rows",

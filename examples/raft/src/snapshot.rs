@@ -1,4 +1,4 @@
-//! Raft snapshots, which carry every row to a node that has fallen behind the log.
+//! Raft snapshots, which carry a group's rows to a node that has fallen behind the log.
 //!
 //! One is made whenever it is asked for. A stored one would keep bad rows after a repair mended them.
 
@@ -11,9 +11,6 @@ use rocksync::rocksdb::WriteBatch;
 use crate::command::{Rows, Types};
 use crate::state_machine::Applied;
 use crate::storage::{ROWS, RaftResult, Storage};
-
-/// Keys are UTF-8, which never holds this byte.
-const PAST_EVERY_KEY: &[u8] = &[0xff];
 
 pub(crate) struct SnapshotBuilder(pub(crate) Storage);
 
@@ -40,10 +37,10 @@ pub(crate) fn build(storage: &Storage) -> Result<Snapshot<Types>> {
     })
 }
 
-/// Replaces every row. It goes through the hook, so the sketch follows.
+/// Replaces every row of the group. It goes through the hook, so the sketch follows.
 pub(crate) fn install(storage: &Storage, applied: &Applied, bytes: &[u8]) -> Result<()> {
     let (family, mut batch) = (storage.family(ROWS)?, WriteBatch::default());
-    batch.delete_range_cf(family, &[][..], PAST_EVERY_KEY);
+    batch.delete_range_cf(family, storage.region.start, storage.region.end);
     for (key, value) in postcard::from_bytes::<Rows>(bytes)? {
         batch.put_cf(family, key, value);
     }

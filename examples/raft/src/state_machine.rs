@@ -6,7 +6,6 @@ use anyhow::Result;
 use openraft::ErrorVerb::{Read, Write};
 use openraft::storage::RaftStateMachine;
 use openraft::{BasicNode, EntryPayload, Snapshot, SnapshotMeta, StoredMembership};
-use rocksync::Handle;
 use rocksync::rocksdb::WriteBatch;
 
 use crate::check::view_name;
@@ -51,33 +50,38 @@ fn apply_entry(storage: &Storage, entry: Entry, mut held: Option<u64>) -> Result
     let mut batch = WriteBatch::default();
     let mut applied = storage.applied(&storage.db.snapshot())?;
     applied.0 = Some(entry.log_id);
-    let (handle, index) = (storage.db.handle(), entry.log_id.index);
+    let index = entry.log_id.index;
     match entry.payload {
         EntryPayload::Blank => {}
         EntryPayload::Membership(members) => applied.1 = StoredMembership::new(applied.0, members),
         EntryPayload::Normal(Command::Write(changes)) => {
             storage.change_rows(&mut batch, &changes)?
         }
-        // Every earlier entry has been written, and no later one: this is the same state on each node.
+        // Every earlier entry has been written, and no later one, so the group's range is the same on
+        // each node. The view has the other groups' rows too, at no particular index.
         EntryPayload::Normal(Command::BeginCheck) => {
             // A leader that fell may never end its check.
-            release(handle, held.replace(index));
+            release(storage, held.replace(index));
             // A failed check must not stop the state machine. The leader finds the view missing.
-            if let Err(error) = handle.hold_view(&view_name(index)) {
-                eprintln!("no view is held for check {index}: {error}");
+            let name = view_name(storage.region, index);
+            if let Err(error) = storage.db.handle().hold_view(&name) {
+                eprintln!("no view is held for {name}: {error}");
             }
         }
         EntryPayload::Normal(Command::EndCheck(check)) => {
-            release(handle, held.take_if(|held| *held == check));
+            release(storage, held.take_if(|held| *held == check));
         }
     }
     storage.write_applied(batch, &applied)?;
     Ok(held)
 }
 
-fn release(handle: &Handle, check: Option<u64>) {
+fn release(storage: &Storage, check: Option<u64>) {
     if let Some(index) = check {
-        handle.release_view(&view_name(index));
+        storage
+            .db
+            .handle()
+            .release_view(&view_name(storage.region, index));
     }
 }
 
@@ -121,7 +125,7 @@ impl RaftStateMachine<Types> for StateMachine {
         bytes: Box<Cursor<Vec<u8>>>,
     ) -> RaftResult<()> {
         // The entry that ends the check may be among those that the snapshot skips.
-        release(self.storage.db.handle(), self.held.take());
+        release(&self.storage, self.held.take());
         let applied = (meta.last_log_id, meta.last_membership.clone());
         let install =
             move |storage: &Storage| snapshot::install(storage, &applied, bytes.get_ref());

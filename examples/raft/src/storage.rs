@@ -1,4 +1,4 @@
-//! A node's one RocksDB, which holds its rows and Raft's own records.
+//! A node's one RocksDB, which holds the rows and the Raft records of all its groups.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -6,14 +6,15 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 use openraft::{AnyError, ErrorSubject, ErrorVerb, StorageError, StorageIOError};
 use rocksync::rocksdb::{
-    ColumnFamily, DBWithThreadMode, IteratorMode, Options, SingleThreaded, SnapshotWithThreadMode,
-    WriteBatch, WriteOptions,
+    ColumnFamily, DBIteratorWithThreadMode, DBWithThreadMode, IteratorMode, Options, ReadOptions,
+    SingleThreaded, SnapshotWithThreadMode, WriteBatch, WriteOptions,
 };
 use rocksync::{Config, Db, FamilyConfig};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::command::{Changes, NodeId, Rows};
+use crate::region::Region;
 
 /// The state machine: the only family in which replicas must agree.
 pub(crate) const ROWS: &str = "rows";
@@ -25,28 +26,29 @@ pub(crate) type Rocks = DBWithThreadMode<SingleThreaded>;
 pub(crate) type Reading<'a> = SnapshotWithThreadMode<'a, Rocks>;
 pub(crate) type RaftResult<T> = Result<T, StorageError<NodeId>>;
 
+pub(crate) fn open(path: &Path) -> Result<Arc<Db<Rocks>>> {
+    let mut options = Options::default();
+    options.create_if_missing(true);
+    options.create_missing_column_families(true);
+    // Lets rocksync catch up from the WAL, after a crash or a write that passed the hook.
+    options.set_wal_ttl_seconds(3600);
+    let rocks = Rocks::open_cf(&options, path, [ROWS, LOG, RECORDS])?;
+
+    // Logs and votes differ between healthy nodes.
+    let config = Config::default()
+        .family(ROWS, FamilyConfig::default())
+        .other_families(FamilyConfig::left_out());
+    Ok(Arc::new(Db::attach(rocks, config)?))
+}
+
+/// One group's share of a node's database.
 #[derive(Clone)]
 pub(crate) struct Storage {
     pub(crate) db: Arc<Db<Rocks>>,
+    pub(crate) region: Region,
 }
 
 impl Storage {
-    pub(crate) fn open(path: &Path) -> Result<Self> {
-        let mut options = Options::default();
-        options.create_if_missing(true);
-        options.create_missing_column_families(true);
-        // Lets rocksync catch up from the WAL, after a crash or a write that passed the hook.
-        options.set_wal_ttl_seconds(3600);
-        let rocks = Rocks::open_cf(&options, path, [ROWS, LOG, RECORDS])?;
-
-        // Logs and votes differ between healthy nodes.
-        let config = Config::default()
-            .family(ROWS, FamilyConfig::default())
-            .other_families(FamilyConfig::left_out());
-        let db = Arc::new(Db::attach(rocks, config)?);
-        Ok(Self { db })
-    }
-
     /// Runs blocking `work` for Raft, off the async threads.
     pub(crate) async fn run<T: Send + 'static>(
         &self,
@@ -73,12 +75,29 @@ impl Storage {
         Ok(self.db.write_opt(batch, &options)?)
     }
 
+    /// Reads a family from `start`, up to but not including `end`.
+    pub(crate) fn between<'a>(
+        &'a self,
+        at: &'a Reading,
+        family: &str,
+        (start, end): (&[u8], &[u8]),
+        mode: IteratorMode,
+    ) -> Result<DBIteratorWithThreadMode<'a, Rocks>> {
+        let mut options = ReadOptions::default();
+        options.set_iterate_range(start..end);
+        Ok(at.iterator_cf_opt(self.family(family)?, options, mode))
+    }
+
+    fn record_key(&self, name: &str) -> String {
+        format!("{}/{name}", self.region.id)
+    }
+
     pub(crate) fn record<T: DeserializeOwned>(
         &self,
         at: &Reading,
         name: &str,
     ) -> Result<Option<T>> {
-        let bytes = at.get_cf(self.family(RECORDS)?, name)?;
+        let bytes = at.get_cf(self.family(RECORDS)?, self.record_key(name))?;
         Ok(bytes.as_deref().map(postcard::from_bytes).transpose()?)
     }
 
@@ -88,7 +107,11 @@ impl Storage {
         name: &str,
         record: &impl Serialize,
     ) -> Result<()> {
-        batch.put_cf(self.family(RECORDS)?, name, postcard::to_stdvec(record)?);
+        batch.put_cf(
+            self.family(RECORDS)?,
+            self.record_key(name),
+            postcard::to_stdvec(record)?,
+        );
         Ok(())
     }
 
@@ -105,7 +128,8 @@ impl Storage {
 
     pub(crate) fn scan_rows(&self, at: &Reading) -> Result<Rows> {
         let text = |bytes: Box<[u8]>| String::from_utf8(bytes.into());
-        at.iterator_cf(self.family(ROWS)?, IteratorMode::Start)
+        let Region { start, end, .. } = self.region;
+        self.between(at, ROWS, (start, end), IteratorMode::Start)?
             .map(|row| {
                 let (key, value) = row?;
                 Ok((text(key)?, text(value)?))
