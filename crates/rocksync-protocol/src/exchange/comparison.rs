@@ -12,7 +12,7 @@ use super::{
     Agreement, Flow, Found, Pair, Pairing, Queries, Replies, SIDES, ask_about, other, take_batch,
 };
 use crate::wire::link::{next_answer, of_len};
-use crate::wire::{MAX_QUERIES, Protocol, Query};
+use crate::wire::{FULL_LEN, MAX_QUERIES, Protocol, Query};
 use crate::{DiffOptions, DiffReport, Error};
 
 /// The most families estimated in one round. Each takes two queries.
@@ -29,6 +29,8 @@ pub(crate) struct Comparison {
     /// Rows that the search has found, and that are not yet passed on.
     found: std::vec::IntoIter<Found>,
     state: State,
+    /// How many bytes of rows to scan at a time.
+    pub(crate) page_len: usize,
     /// Its counts of rows. The rest is for the caller to fill in.
     pub(crate) report: DiffReport,
 }
@@ -74,6 +76,7 @@ impl Comparison {
             search: None,
             found: Vec::new().into_iter(),
             state: State::Idle,
+            page_len: FULL_LEN,
             report: DiffReport {
                 families: agreement
                     .families
@@ -85,6 +88,15 @@ impl Comparison {
                 ..DiffReport::default()
             },
         })
+    }
+
+    /// Before it begins, has it scan the left side of each family that is empty on the right.
+    pub(crate) fn copy_into_empty_families(&mut self) {
+        for (family, route) in &mut self.routes {
+            if let Some(copy) = Route::copy(family) {
+                *route = copy;
+            }
+        }
     }
 
     pub(crate) fn compared(&self) -> f64 {
@@ -106,7 +118,7 @@ impl Comparison {
             State::Waiting => return Ok(Flow::Ask(Pair::from_fn(|_| vec![Query::Look]))),
             State::Windows => {
                 if let Some(search) = &mut self.search {
-                    self.found = search.advance(replies)?.into_iter();
+                    self.found = search.advance(replies, self.page_len)?.into_iter();
                     self.report.decode_time = search.decode_time;
                 }
             }
@@ -130,7 +142,7 @@ impl Comparison {
         let rows = take_batch(&mut self.found);
         if rows.is_empty() {
             self.state = State::Windows;
-            return Ok(search.ask()?.map_or(Flow::Done, Flow::Ask));
+            return Ok(search.ask(self.page_len)?.map_or(Flow::Done, Flow::Ask));
         }
         if self.confirm_after.is_none() {
             return Ok(self.pass_on(rows));

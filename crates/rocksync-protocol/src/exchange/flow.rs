@@ -9,7 +9,7 @@ use rocksync_sketch::{KeyHash, Side};
 
 use super::{Pair, Pairing};
 use crate::wire::link::Answers;
-use crate::wire::{Query, RowRef};
+use crate::wire::{Fetched, Query, RowRef};
 use crate::{Difference, DifferenceKind};
 
 /// The most rows, and the bytes of keys after which no more are taken, in one query.
@@ -44,12 +44,23 @@ pub(crate) struct Found {
     pub(crate) hash: KeyHash,
     pub(crate) key: Vec<u8>,
     pub(crate) kind: DifferenceKind,
+    /// What the left side has, if that came with the key.
+    pub(crate) left: Option<Box<Fetched>>,
 }
 
 impl Found {
     /// Whether `side` has the row.
     pub(crate) fn is_on(&self, side: Side) -> bool {
         self.kind == DifferenceKind::Changed || self.kind == DifferenceKind::only(side)
+    }
+
+    /// The memory that it points to.
+    pub(crate) fn heap_bytes(&self) -> usize {
+        let fetched = self.left.as_deref().map_or(0, |fetched| match fetched {
+            Fetched::Row { value, .. } => size_of::<Fetched>() + value.as_ref().map_or(0, Vec::len),
+            _ => size_of::<Fetched>(),
+        });
+        self.key.len() + fetched
     }
 
     /// How to ask `side` about it, unless that side lacks the family.

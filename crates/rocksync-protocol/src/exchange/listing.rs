@@ -67,6 +67,7 @@ impl Listing {
                 hash: row.hash,
                 key: row.key.to_vec(),
                 kind,
+                left: None,
             }));
             let (l, r) = (l.map(|(_, next)| next), r.map(|(_, next)| next));
             if let Some(next) = l.filter(|_| order.is_le()) {

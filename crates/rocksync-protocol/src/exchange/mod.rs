@@ -2,6 +2,7 @@
 
 mod agreement;
 mod comparison;
+mod copying;
 mod decoder;
 mod estimate;
 mod flow;
@@ -250,7 +251,9 @@ impl Exchange {
                     Comparison::new(&agreement, &self.options.diff, near, far_protocol)?;
                 self.stage = if self.repairs {
                     let options = self.options.clone();
-                    Stage::Repairing(Box::new(Repairer::new(comparison, agreement, options)?))
+                    let protocols = Pair::from_fn(|side| self.links[side].protocol());
+                    let repairer = Repairer::new(comparison, agreement, options, protocols)?;
+                    Stage::Repairing(Box::new(repairer))
                 } else {
                     Stage::Comparing(Box::new(comparison))
                 };

@@ -157,6 +157,7 @@ impl Sides {
                     true => DifferenceKind::Changed,
                     false => DifferenceKind::only(side),
                 },
+                left: None,
             }));
         }
         found.sort_by(|a, b| (a.hash, &a.key).cmp(&(b.hash, &b.key)));

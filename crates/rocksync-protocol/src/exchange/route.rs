@@ -19,6 +19,8 @@ const AFFORDABLE_ROW_BYTES: f64 = 38.0;
 const SURE_SHARE: f64 = 0.7;
 /// This few rows cost about as much to list as to estimate and sketch.
 pub(super) const FEW_ROWS: u64 = 16;
+/// A smaller family is listed in one round trip, where a scan can take two to be refused.
+const MIN_COPIED_ROWS: u64 = 4096;
 /// The capacity that comes with a tally: that of 10 changed rows.
 pub(super) const FIRST_CAPACITY: usize = 20;
 /// Up to 100 rows, and the error of their estimate, a round trip is worth more than the bytes of a
@@ -58,7 +60,7 @@ pub(super) struct Route {
     pub(super) start: Start,
 }
 
-/// How a window begins to decode.
+/// How a window begins.
 #[derive(Clone, Default)]
 pub(super) enum Start {
     /// It asks for more until every part has decoded.
@@ -67,6 +69,8 @@ pub(super) enum Start {
     Scheduled(Schedule),
     /// The sketch that came with the tally was enough.
     Decoded(Vec<Element>),
+    /// It scans the left side instead.
+    Copy,
 }
 
 #[derive(Clone)]
@@ -174,6 +178,17 @@ impl Route {
                 start: Start::Decoded(elements),
             }
         }))
+    }
+
+    /// The route of a repair into an empty family, if it is large enough to gain by one.
+    pub(super) fn copy(family: &Pairing) -> Option<Self> {
+        let rows = row_counts(family);
+        (rows.right == 0 && rows.left >= MIN_COPIED_ROWS).then_some(Self {
+            depth: 0,
+            elements: rows.left as f64,
+            sketching: None,
+            start: Start::Copy,
+        })
     }
 
     fn listing(rows: Pair<u64>, elements: f64) -> Self {

@@ -65,15 +65,16 @@ impl Search {
 
     /// The share of the work that is done.
     pub(super) fn compared(&self) -> f64 {
+        let under_way: f64 = self.active.iter().map(|a| a.window.share_done()).sum();
         match self.routes.len() {
             0 => 1.0,
-            families => (self.compared / families as f64).min(1.0),
+            families => ((self.compared + under_way) / families as f64).min(1.0),
         }
     }
 
     /// The next round's queries, or `None` once every window is done.
-    pub(super) fn ask(&mut self) -> Result<Option<Queries>, Error> {
-        self.begin_windows()?;
+    pub(super) fn ask(&mut self, page_len: usize) -> Result<Option<Queries>, Error> {
+        self.begin_windows(page_len)?;
         if self.active.is_empty() {
             if self
                 .unaccounted
@@ -100,7 +101,11 @@ impl Search {
     }
 
     /// Takes a round's answers, and gives the rows that they prove to differ.
-    pub(super) fn advance(&mut self, replies: &mut Replies) -> Result<Vec<Found>, Error> {
+    pub(super) fn advance(
+        &mut self,
+        replies: &mut Replies,
+        page_len: usize,
+    ) -> Result<Vec<Found>, Error> {
         let dealt = self.active.iter_mut().map(|Active { window, due, .. }| {
             let due = due
                 .take()
@@ -126,7 +131,7 @@ impl Search {
                 self.decode_time += active.window.decode_time;
                 self.pieces.extend(pieces);
             } else {
-                active.queries = active.window.ask()?;
+                active.queries = active.window.ask(page_len)?;
                 self.active.push(active);
             }
         }
@@ -154,7 +159,7 @@ impl Search {
         Ok(())
     }
 
-    fn begin_windows(&mut self) -> Result<(), Error> {
+    fn begin_windows(&mut self, page_len: usize) -> Result<(), Error> {
         let mut held: usize = self.active.iter().map(|a| a.window.allowance).sum();
         while held < MEMORY_BUDGET {
             let piece = self.pieces.pop().map(|span| (span, None));
@@ -164,7 +169,7 @@ impl Search {
             let window = Window::new(span, self.near)?;
             held += window.allowance;
             self.active.push(Active {
-                queries: window.ask()?,
+                queries: window.ask(page_len)?,
                 window,
                 uncounted,
                 due: None,
@@ -189,6 +194,7 @@ impl Search {
             start: route.start.clone(),
             digests: (part == Part::WHOLE).then(|| family.digests()),
             long_keys: false,
+            from: Arc::default(),
         };
         Some((span, Some(at)))
     }

@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use rocksync_sketch::{Digest, Element, Part, Side};
 
+use super::copying::{Copied, Copying};
 use super::decoder::{Decoder, Decoding};
 use super::listing::Listing;
 use super::naming::{Naming, Sides, Suspects, Verdict};
@@ -18,8 +19,8 @@ use super::stragglers::Stragglers;
 use super::stream::PAGE_LEN;
 use super::{Found, Pair, Pairing, Queries, Replies, SIDES, other};
 use crate::wire::link::{next_answer, of_len};
-use crate::wire::{Parts, Query, Shape, broken};
-use crate::{Error, MAX_KEY_LEN};
+use crate::wire::{FULL_LEN, Parts, Query, Shape, broken};
+use crate::{Error, MAX_KEY_LEN, MAX_VALUE_LEN};
 
 const SPLIT_LEVELS: u32 = 4;
 /// A piece with no more rows than this on a side is listed.
@@ -41,6 +42,8 @@ pub(super) struct Span {
     /// `None` if they must be asked for.
     pub(super) digests: Option<Pair<Digest>>,
     pub(super) long_keys: bool,
+    /// The rows before this key have been found already, by a scan.
+    pub(super) from: Arc<[u8]>,
 }
 
 impl Span {
@@ -67,6 +70,7 @@ enum State {
     Naming(Box<Names>),
     Splitting,
     Listing(Box<Listing>),
+    Copying(Copying),
 }
 
 /// The decoded elements and the stragglers, side by side. Each is `None` once it is named.
@@ -140,6 +144,10 @@ impl Window {
     pub(super) fn new(mut span: Span, near: Side) -> Result<Self, Error> {
         let mut allowance = MAX_ALLOWANCE;
         let state = match &span.sketching {
+            None if matches!(span.start, Start::Copy) => {
+                allowance = FULL_LEN + MAX_VALUE_LEN;
+                State::Copying(Copying::new(Arc::clone(&span.family)))
+            }
             None => State::Listing(Box::new(Listing::new(Arc::clone(&span.family), span.part))),
             Some(sketching) => {
                 if !span.long_keys {
@@ -155,7 +163,7 @@ impl Window {
                     State::Decoding(decoder)
                 };
                 match std::mem::take(&mut span.start) {
-                    Start::Open => decoding(None),
+                    Start::Open | Start::Copy => decoding(None),
                     Start::Scheduled(schedule) => decoding(Some(schedule)),
                     Start::Decoded(elements) => {
                         State::Naming(Names::new(span.sides(near, allowance), elements, None))
@@ -172,12 +180,21 @@ impl Window {
         })
     }
 
-    pub(super) fn ask(&self) -> Result<Queries, Error> {
+    /// The share of a whole family that it has done, where that is known before it is over.
+    pub(super) fn share_done(&self) -> f64 {
+        match &self.state {
+            State::Copying(copying) => copying.share_done(),
+            _ => 0.0,
+        }
+    }
+
+    pub(super) fn ask(&self, page_len: usize) -> Result<Queries, Error> {
         let queries = match &self.state {
             State::Decoding(decoder) => decoder.ask(&self.span.family)?,
             State::Naming(naming) => naming.ask(),
             State::Splitting => self.ask_digests(self.pieces()),
             State::Listing(listing) => listing.ask(),
+            State::Copying(copying) => copying.ask(page_len),
         };
         Ok(match self.span.digests {
             Some(_) => queries,
@@ -223,8 +240,20 @@ impl Window {
             State::Splitting => advance.remains = Some(self.split(replies, digests)?),
             State::Listing(listing) => {
                 advance.found = listing.advance(replies, digests)?;
+                advance.found.retain(|row| *row.key >= *self.span.from);
                 advance.remains = listing.is_done().then(Vec::new);
             }
+            State::Copying(copying) => match copying.advance(replies)? {
+                Copied::More(found) => advance.found = found,
+                Copied::Last(found) => {
+                    advance.found = found;
+                    advance.remains = Some(Vec::new());
+                }
+                Copied::Refused => {
+                    self.span.from = copying.from.as_slice().into();
+                    self.state = State::Splitting;
+                }
+            },
         }
         Ok(advance)
     }
@@ -258,6 +287,7 @@ impl Window {
                 start: Start::Open,
                 digests: Some(digests),
                 long_keys: self.span.long_keys,
+                from: Arc::clone(&self.span.from),
             }));
         }
         Ok(spans)

@@ -104,8 +104,8 @@ pub trait View: Send + Sync {
     /// what became of each. The keys are distinct.
     fn repair(&self, family: usize, repairs: &[RowRepair]) -> Result<Vec<Outcome>, Error>;
 
-    /// Visits keys and values as the view has them, in any order: those from a first key up to but
-    /// not including a second, bytewise, or all if `range` is `None`. It gives `false`, with nothing
+    /// Visits keys and values as the view has them: those from a first key up to but not including a
+    /// second, in bytewise order, or all in any order if `range` is `None`. It gives `false`, with nothing
     /// visited, if it cannot, as for a range of a family in another order. A store that can no
     /// longer read the view's state gives [`Error::NotReady`], and its ledger is read instead.
     ///

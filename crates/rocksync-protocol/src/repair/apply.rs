@@ -103,9 +103,10 @@ impl Applier {
         }
     }
 
-    /// Whether a row needs what `side` has. A delete reads its source too, to see it is still absent.
+    /// Whether `side` must be asked for a row. A delete reads its source too, to see it is still absent.
     fn reads(&self, planned: &Planned, side: Side) -> bool {
         match planned.decision {
+            _ if side == Side::Left && planned.row.left.is_some() => false,
             Decision::CopyFrom(source) => {
                 let is_copied = source == side && !self.dry_run;
                 (is_copied || self.reports_values) && planned.row.family.position(side).is_some()
@@ -170,9 +171,12 @@ impl Applier {
             {
                 break;
             }
-            let fetched =
+            let mut fetched =
                 Pair::from_fn(|side| reads[side].then(|| self.fetched[side].pop_front())?);
-            if let Some(planned) = self.queue.pop_front() {
+            if let Some(mut planned) = self.queue.pop_front() {
+                if let Some(scanned) = planned.row.left.take() {
+                    fetched.left = Some(*scanned);
+                }
                 self.carry_out(&planned, fetched, &mut batch);
             }
         }

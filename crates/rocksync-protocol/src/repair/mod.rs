@@ -9,8 +9,8 @@ mod pace;
 mod plan;
 
 use crate::exchange::{Agreement, Comparison, Flow, Found, Pair, Queries, Replies, SIDES};
-use crate::wire::{FULL_LEN, Query};
-use crate::{Action, Error, RowReport, Stamp, SyncOptions, SyncReport};
+use crate::wire::{FULL_LEN, Protocol, Query};
+use crate::{Action, Error, Policy, RowReport, Stamp, SyncOptions, SyncReport};
 use apply::Applier;
 use guards::Guards;
 pub(crate) use guards::check_mass_delete;
@@ -28,6 +28,8 @@ pub(crate) struct Repairer {
     planner: Planner,
     guards: Guards,
     applier: Applier,
+    /// Whether rows are repaired in order of key. A side of version 1 looks them up slowly then.
+    sorts: bool,
     pass: Pass,
     state: State,
     report: SyncReport,
@@ -51,10 +53,19 @@ enum State {
 
 impl Repairer {
     pub(crate) fn new(
-        comparison: Comparison,
+        mut comparison: Comparison,
         agreement: Agreement,
         options: SyncOptions,
+        protocols: Pair<Protocol>,
     ) -> Result<Self, Error> {
+        let guards = Guards::new(&agreement, &options)?;
+        let writes_all =
+            !options.dry_run && matches!(options.policy, Policy::Mirror | Policy::AddOnly);
+        // A guard that needs every row may have them found twice, and a second look makes them stale.
+        let finds_once = !guards.need_every_row && options.diff.confirm_after.is_none();
+        if writes_all && finds_once && protocols.left != Protocol::V1 {
+            comparison.copy_into_empty_families();
+        }
         let skew = u64::try_from(options.max_clock_skew.as_micros()).unwrap_or(u64::MAX);
         let latest = Pair::from_fn(|side| Stamp(agreement.clocks[side].0.saturating_add(skew)));
         let positions = (agreement.families.iter())
@@ -66,7 +77,8 @@ impl Repairer {
                 policy: options.policy.clone(),
                 latest,
             },
-            guards: Guards::new(&agreement, &options)?,
+            guards,
+            sorts: SIDES.iter().all(|&side| protocols[side] != Protocol::V1),
             applier: Applier::new(&options, agreement.clocks, latest, positions),
             agreement,
             options,
@@ -78,6 +90,7 @@ impl Repairer {
 
     pub(crate) fn limit_batches(&mut self, bytes: usize) {
         self.applier.pace.link_bytes = bytes.clamp(1, FULL_LEN);
+        self.comparison.page_len = self.applier.pace.link_bytes;
     }
 
     pub(crate) fn is_writing(&self) -> bool {
@@ -143,10 +156,10 @@ impl Repairer {
             Pass::Counting => {}
             Pass::Writing => {
                 self.applier.queue.extend(planned);
-                self.state = State::Applying;
+                self.begin_applying();
             }
             Pass::Collecting(bytes) => {
-                let size = |planned: &Planned| size_of::<Planned>() + planned.row.key.len();
+                let size = |planned: &Planned| size_of::<Planned>() + planned.row.heap_bytes();
                 *bytes += planned.iter().map(size).sum::<usize>();
                 self.applier.queue.extend(planned);
                 let enough = WAITING_BATCHES * self.applier.pace.link_bytes;
@@ -162,9 +175,20 @@ impl Repairer {
         None
     }
 
+    /// A store reads and writes neighbouring keys fastest. No value has been asked for yet.
+    fn begin_applying(&mut self) {
+        self.state = State::Applying;
+        if self.sorts {
+            (self.applier.queue.make_contiguous()).sort_by(|a, b| {
+                (a.row.family.number, &a.row.key).cmp(&(b.row.family.number, &b.row.key))
+            });
+        }
+    }
+
     /// Gives the queries that create the families which a side to be repaired lacks.
     fn begin_writing(&mut self) -> Queries {
-        (self.pass, self.state) = (Pass::Writing, State::Applying);
+        self.pass = Pass::Writing;
+        self.begin_applying();
         let mut queries = Queries::default();
         for side in SIDES {
             if !self.options.create_families || !self.options.policy.writes(side) {

@@ -85,17 +85,18 @@ impl Ledger<'_> {
         Ok(page)
     }
 
-    /// The entry of each row. The rows ascend.
+    /// The entry of each row.
     pub(super) fn standings(&self, rows: &[RowRef]) -> Result<Vec<Option<Standing>>, Error> {
+        let place = |at: usize| (rows[at].hash, &rows[at].key[..]);
+        let mut order = Vec::from_iter(0..rows.len());
+        order.sort_by_key(|&at| place(at));
+        let hashes = distinct(order.iter().map(|&at| rows[at].hash));
+        let mut order = order.into_iter().peekable();
         let mut standings = vec![None; rows.len()];
-        let place = |at: usize| rows.get(at).map(|row| (row.hash, &row.key[..]));
-        let mut next = 0;
-        self.entries(&distinct(rows.iter().map(|row| row.hash)), &mut |entry| {
-            while place(next).is_some_and(|place| place < (entry.hash, entry.key)) {
-                next += 1;
-            }
-            if place(next) == Some((entry.hash, entry.key)) {
-                standings[next] = Some(Standing {
+        self.entries(&hashes, &mut |entry| {
+            let here = (entry.hash, entry.key);
+            while let Some(at) = order.next_if(|&at| place(at) <= here) {
+                standings[at] = (place(at) == here).then_some(Standing {
                     fingerprint: entry.fingerprint,
                     version: entry.version,
                 });
@@ -160,7 +161,7 @@ fn distinct(ascending: impl Iterator<Item = KeyHash>) -> Vec<KeyHash> {
     hashes
 }
 
-fn check_key_len(len: usize) -> Result<(), Error> {
+pub(super) fn check_key_len(len: usize) -> Result<(), Error> {
     if len > MAX_KEY_LEN {
         return Err(Error::TooLarge {
             what: "a key",

@@ -5,6 +5,7 @@ mod decode;
 mod ledger;
 mod lookups;
 mod recent;
+mod scan;
 mod session;
 mod sketches;
 

@@ -124,6 +124,11 @@ impl Session {
                 let ledger = self.ledger(*family)?;
                 Answer::Decode(ledger.decode(registry, shape, &parts.0, sketches, *limit)?)
             }
+            Query::Scan {
+                family,
+                limit,
+                from,
+            } => Answer::Scan(self.ledger(*family)?.scan_in_key_order(from, *limit)?),
             Query::Rows {
                 family,
                 limit,
@@ -315,9 +320,9 @@ impl Session {
     }
 }
 
-/// Runs of rows that one pass over one ledger finds.
+/// Runs of rows that are in one family.
 fn runs(rows: &[RowRef]) -> impl Iterator<Item = &[RowRef]> {
-    rows.chunk_by(|a, b| a.family == b.family && (a.hash, &a.key) < (b.hash, &b.key))
+    rows.chunk_by(|a, b| a.family == b.family)
 }
 
 /// The families of a view that are not excluded, each with the sum of its chosen rows if it needs one.

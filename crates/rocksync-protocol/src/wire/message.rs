@@ -64,6 +64,12 @@ pub(crate) enum Query {
         parts: Parts,
         sketches: Vec<u8>,
     },
+    /// Reads rows with their values, in order of key from `from` on.
+    Scan {
+        family: usize,
+        limit: usize,
+        from: Vec<u8>,
+    },
     /// One of a later build.
     Unknown,
 }
@@ -84,6 +90,7 @@ choice! { Query {
     13 => Create(names),
     14 => Repair(repairs),
     15 => Decode { family, limit, shape, parts, sketches },
+    16 => Scan { family, limit, from },
     255 => Unknown,
 } }
 
@@ -214,6 +221,8 @@ pub(crate) enum Answer {
     Repair(Vec<Outcome>),
     /// `None` if a part does not decode, or the keys exceed the limit.
     Decode(Option<Decoded>),
+    /// `None` if the replica cannot read them in that order, or no longer can.
+    Scan(Option<Scanned>),
     /// The query was one of a later build. The exchange goes on.
     Unknown,
 }
@@ -235,6 +244,7 @@ choice! { Answer {
     13 => Create,
     14 => Repair(outcomes),
     15 => Decode(decoded),
+    16 => Scan(scanned),
     255 => Unknown,
 } }
 
@@ -390,6 +400,23 @@ pub(crate) enum Fetched {
 }
 
 choice! { Fetched { 0 => Row { value, version }, 1 => Changed, 2 => TooLarge, } }
+
+#[derive(Debug)]
+pub(crate) struct Scanned {
+    pub(crate) rows: Vec<ScannedRow>,
+    /// Whether rows may follow. If so, there is at least one here.
+    pub(crate) more: bool,
+}
+
+record! { Scanned { rows, more } }
+
+#[derive(Debug)]
+pub(crate) struct ScannedRow {
+    pub(crate) place: Place,
+    pub(crate) fetched: Fetched,
+}
+
+record! { ScannedRow { place, fetched } }
 
 #[derive(Debug)]
 pub(crate) struct Repair {

@@ -13,7 +13,7 @@ pub(crate) use frame::{Encoded, Protocol, decode, frame};
 pub(crate) use key_check::KeyCheck;
 pub(crate) use message::{
     Answer, Decoded, FamilySummary, Fetched, Named, Offer, OffersWanted, Opened, Opening, Place,
-    Query, Repair, RowRef, Seeking, Shape, Standing, short_digest,
+    Query, Repair, RowRef, Scanned, ScannedRow, Seeking, Shape, Standing, short_digest,
 };
 pub(crate) use packed::{Page, PageRow, Parts, Sought, SoughtList};
 

@@ -184,8 +184,10 @@ impl<S: Store, R: Relay> Connection for Line<'_, S, R> {
 pub(crate) mod tag {
     pub(crate) const OPEN: u8 = 2;
     pub(crate) const LOOK: u8 = 9;
+    pub(crate) const VALUES: u8 = 12;
     pub(crate) const REPAIR: u8 = 14;
     pub(crate) const DECODE: u8 = 15;
+    pub(crate) const SCAN: u8 = 16;
 
     /// The tag of the first query of a request that has fewer than 128.
     pub(crate) fn of(request: &[u8]) -> u8 {

@@ -12,6 +12,7 @@ use rocksync_protocol::{
 };
 use rocksync_sketch::{Params, Registry, ShardedSketch};
 
+use crate::copies::Ordered;
 use crate::fixtures::*;
 
 /// Checks the text against its golden file.
@@ -139,12 +140,18 @@ fn every_query_and_answer_keeps_its_bytes() {
     // Nor has it stragglers: this is family 0 against the sketch of no rows.
     let decode = [&[0, 100, 3][..], b"bch", &[2, 10, 0, 0, 1, 0, 16], &[0; 16]].concat();
     connection.call(message(tag::DECODE, &decode)).unwrap();
+    let scan = message(tag::SCAN, &[0, 100, 0]);
+    connection.call(scan.clone()).unwrap();
+    let ordered = relayed(&Ordered::new(&right, usize::MAX), record);
+    let mut connection = ordered.connect().unwrap();
+    connection.call(message(tag::OPEN, &[0, 0, 0])).unwrap();
+    connection.call(scan).unwrap();
     let (left, right) = drifted();
     let recorded = relayed(&right, record);
     exchanged(&left, &recorded, &DiffOptions::default().families([FAMILY])).unwrap();
 
     let (text, tags) = &*log.lock();
-    assert_eq!(Vec::from_iter(tags.iter().copied()), Vec::from_iter(0..=15));
+    assert_eq!(Vec::from_iter(tags.iter().copied()), Vec::from_iter(0..=16));
     assert_golden("messages-2.txt", text);
 }
 

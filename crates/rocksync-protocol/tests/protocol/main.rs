@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 
 mod bad_peers;
+mod copies;
 mod cost;
 mod exactness;
 mod files;

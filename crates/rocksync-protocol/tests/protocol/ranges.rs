@@ -11,6 +11,7 @@ use rocksync_protocol::{
     diff_file, export, status,
 };
 
+use crate::copies::Ordered;
 use crate::fixtures::*;
 
 fn choosing(rows: SelectionBuilder) -> DiffOptions {
@@ -382,18 +383,21 @@ fn no_message_tells_of_a_row_out_of_bounds_or_changes_one() {
     }
     assert_eq!(Vec::from_iter(answered), [1, 3, 4, 5, 6, 7, 8, 10, 11]);
 
-    // An Open that wants offers, and a Decode of each quarter against the sketch of no rows.
+    // An Open that wants offers, a Decode of each quarter against the sketch of no rows, and a Scan.
     let shape = [&[0, 0xff, 0x7f, 3][..], b"bch", &[125, 10, 0]].concat();
     let quarters = [vec![2, 4, 0, 1, 1, 1], varint(4000), vec![0; 4000]].concat();
     let requests = [
         message(tag::OPEN, &[0, 0, 0, 4, 4, 9, 0, 20, 0]),
         message(tag::DECODE, &[shape, quarters].concat()),
+        message(tag::SCAN, &[0, 0xff, 0xff, 0x7f, 0]),
     ];
     let [first, second] = stores.each_ref().map(|store| {
+        let store = Ordered::new(store, usize::MAX);
         let mut responder = Responder::new(store, Access::Writable).bounds(bounds.clone());
         (requests.each_ref()).map(|request| responder.respond(request).unwrap())
     });
     assert!(first == second && first[0].len() > 400 && first[1].len() > 300 * 8);
+    assert!(first[2].len() > 300 * 8);
     assert!(stores.each_ref().map(|store| store.rows(FAMILY)) == before);
 }
 
