@@ -32,6 +32,7 @@ mod parallel;
 mod patch;
 mod repair;
 mod responder;
+mod search;
 mod wire;
 
 pub use compare::{CompareReport, compare};

@@ -325,3 +325,26 @@ fn a_range_of_a_followed_database_is_as_of_its_view_though_it_has_caught_up_sinc
     let error = differing_keys(&earlier, &copy, trimmed).unwrap_err();
     assert_eq!(error.kind(), ErrorKind::NotReady);
 }
+
+#[test]
+fn an_empty_range_is_filled_by_a_scan_in_any_order_of_family() {
+    let shared = under("m/", 0..20_000, "v");
+    let ours = join([under("a/", 0..100, "a"), shared.clone()]);
+    let theirs = under("z/", 0..100, "z");
+    for (comparator, is_scanned) in [
+        ("leveldb.BytewiseComparator", true),
+        ("rocksdb.ReverseBytewiseComparator", false),
+    ] {
+        let scratch = Scratch::new();
+        let order = format!("comparator={comparator}");
+        let options = Options::default().get_options_from_string(order).unwrap();
+        scratch.write_with("a", options, &ours);
+        scratch.write("b", &theirs);
+        scratch.json("diff a b --quiet", 1);
+        let report = scratch.json("sync a b --prefix m/ --quiet", 0);
+        assert_eq!(report.count("written"), 20_000);
+        // Both are indexed by now, and the copy reads each row once more.
+        assert_eq!(report.count("rows_scanned") >= 20_000, is_scanned);
+        assert!(scratch.read("b") == join([shared.clone(), theirs.clone()]));
+    }
+}

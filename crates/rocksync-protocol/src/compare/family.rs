@@ -3,7 +3,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use rocksync_sketch::Digest;
 
 use super::peers::at;
-use crate::exchange::{
+use crate::search::{
     check_covers_something, check_hash_keys, check_rule, check_same, unknown_family,
 };
 use crate::wire::{FamilySummary, Opened, Query, broken};

@@ -6,7 +6,7 @@ use super::CompareReport;
 use super::family::Family;
 use super::peers::Peers;
 use crate::Error;
-use crate::exchange::Stream;
+use crate::search::Stream;
 use crate::wire::link::next_answer;
 
 pub(super) fn count(

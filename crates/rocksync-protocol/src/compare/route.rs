@@ -7,7 +7,7 @@ use rocksync_sketch::{Bch, Params, Precision, Registry, Scheme};
 use super::family::Family;
 use super::peers::Peers;
 use crate::Error;
-use crate::exchange::{halvings, share};
+use crate::search::{halvings, share};
 use crate::wire::Query;
 use crate::wire::link::{next_answer, of_len};
 

@@ -4,8 +4,8 @@ use std::time::Instant;
 use rocksync_sketch::{Digest, Element, ElementDigest, KeyHash, SketchFile};
 
 use super::source::Source;
-use crate::exchange::{BATCH_ROWS, check_hash_keys, check_same};
 use crate::parallel::try_map;
+use crate::search::{BATCH_ROWS, check_hash_keys, check_same};
 use crate::wire::link::{next_answer, of_len};
 use crate::wire::{FULL_LEN, Query, Seeking, broken};
 use crate::{Cancel, DiffOptions, DiffReport, Difference, DifferenceKind, Error, Replica};

@@ -3,7 +3,7 @@
 use rocksync_sketch::{ElementDigest, Params, Part, Scheme};
 
 use crate::drive::connect;
-use crate::exchange::unknown_family;
+use crate::search::unknown_family;
 use crate::wire::link::{Answers, Link, next_answer, of_len};
 use crate::wire::{FamilySummary, Parts, Query, Shape};
 use crate::{Cancel, Connection, DiffOptions, Error, Replica};

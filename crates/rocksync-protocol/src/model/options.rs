@@ -131,11 +131,11 @@ impl DiffOptions {
         })
     }
 
-    /// Fails once the exchange that began at `started` is cancelled or out of time.
-    pub(crate) fn check_interrupted(&self, started: Instant) -> Result<(), Error> {
+    /// Fails once an exchange that has run this long is cancelled or out of time.
+    pub(crate) fn check_interrupted(&self, elapsed: Duration) -> Result<(), Error> {
         match self.time_limit {
             _ if self.cancel.is_cancelled() => Err(Error::Cancelled),
-            Some(limit) if started.elapsed() > limit => Err(Error::TimedOut(limit)),
+            Some(limit) if elapsed > limit => Err(Error::TimedOut(limit)),
             _ => Ok(()),
         }
     }
@@ -151,7 +151,7 @@ impl DiffOptions {
         exchange(&self.cancel.or(is_late)).or_else(|error| {
             // A side that was stopped does not know why.
             if error.kind() == ErrorKind::Cancelled {
-                self.check_interrupted(started)?;
+                self.check_interrupted(started.elapsed())?;
             }
             Err(error)
         })

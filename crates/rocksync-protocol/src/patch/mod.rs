@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, HashMap};
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 
-use crate::exchange::{BATCH_KEY_BYTES, BATCH_ROWS};
 use crate::repair::check_mass_delete;
+use crate::search::{BATCH_KEY_BYTES, BATCH_ROWS};
 use crate::wire::{FULL_LEN, Fetched};
 use crate::{
     Cancel, Change, Error, MAX_KEY_LEN, MAX_VALUE_LEN, Outcome, Replica, RowHasher, RowRepair,

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::PatchRow;
-use crate::exchange::check_hash_keys;
+use crate::search::check_hash_keys;
 use crate::wire::link::{Link, next_answer, of_len};
 use crate::wire::{FULL_LEN, Fetched, Protocol, Query, Repair, RowRef, broken, printable};
 use crate::{Cancel, Connection, Error, Outcome, Replica, RowHasher, RowRepair, View, ViewRequest};

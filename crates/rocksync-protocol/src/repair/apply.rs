@@ -2,13 +2,14 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::time::Duration;
 
 use rocksync_sketch::Side;
 
 use super::pace::Pace;
 use super::plan::{Decision, Planned};
-use crate::exchange::{BATCH_KEY_BYTES, Flow, Pair, Queries, Replies, SIDES, other};
 use crate::model::options::BeforeWrite;
+use crate::search::{BATCH_KEY_BYTES, Flow, Pair, Queries, Replies, SIDES, other};
 use crate::wire::link::{next_answer, of_len};
 use crate::wire::{Fetched, Query, Repair, broken, printable};
 use crate::{
@@ -80,7 +81,11 @@ impl Applier {
     }
 
     /// It is done whenever its queue is empty.
-    pub(super) fn advance(&mut self, replies: &mut Replies) -> Result<Flow<Vec<RowReport>>, Error> {
+    pub(super) fn advance(
+        &mut self,
+        replies: &mut Replies,
+        elapsed: Duration,
+    ) -> Result<Flow<Vec<RowReport>>, Error> {
         match std::mem::replace(&mut self.state, State::Idle) {
             State::Idle if self.queue.is_empty() => Ok(Flow::Done),
             State::Idle => Ok(Flow::Ask(self.ask_values())),
@@ -91,7 +96,7 @@ impl Applier {
                 if rows == 0 {
                     return Ok(Flow::Yield(batch.reports));
                 }
-                let delay = self.pace.delay(rows, batch.bytes);
+                let delay = self.pace.delay(rows, batch.bytes, elapsed);
                 if delay.is_zero() {
                     return self.write(batch);
                 }

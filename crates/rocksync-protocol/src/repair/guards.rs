@@ -3,7 +3,7 @@
 use rocksync_sketch::Side;
 
 use super::plan::Planned;
-use crate::exchange::{Agreement, Pair, Pairing, SIDES, check_same};
+use crate::search::{Agreement, Pair, Pairing, SIDES, check_same};
 use crate::{Error, Policy, SyncOptions};
 
 /// Deleting no more rows than this is never a mass delete.

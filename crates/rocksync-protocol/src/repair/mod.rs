@@ -8,7 +8,9 @@ mod guards;
 mod pace;
 mod plan;
 
-use crate::exchange::{Agreement, Comparison, Flow, Found, Pair, Queries, Replies, SIDES};
+use std::time::Duration;
+
+use crate::search::{Agreement, Comparison, Flow, Found, Pair, Queries, Replies, SIDES};
 use crate::wire::{FULL_LEN, Protocol, Query};
 use crate::{Action, Error, Policy, RowReport, Stamp, SyncOptions, SyncReport};
 use apply::Applier;
@@ -108,7 +110,11 @@ impl Repairer {
         }
     }
 
-    pub(crate) fn advance(&mut self, replies: &mut Replies) -> Result<Flow<Vec<RowReport>>, Error> {
+    pub(crate) fn advance(
+        &mut self,
+        replies: &mut Replies,
+        elapsed: Duration,
+    ) -> Result<Flow<Vec<RowReport>>, Error> {
         loop {
             match std::mem::replace(&mut self.state, State::Comparing) {
                 State::Comparing => match self.comparison.advance(replies)? {
@@ -135,7 +141,7 @@ impl Repairer {
                         return Ok(Flow::Ask(queries));
                     }
                 }
-                State::Applying => match self.applier.advance(replies)? {
+                State::Applying => match self.applier.advance(replies, elapsed)? {
                     Flow::Done => {}
                     flow => {
                         if let Flow::Yield(rows) = &flow {

@@ -1,10 +1,10 @@
 //! Keeps a repair within its limits on rows and bytes a second.
 
 use std::num::NonZeroU64;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use crate::SyncOptions;
-use crate::exchange::BATCH_ROWS;
+use crate::search::BATCH_ROWS;
 use crate::wire::FULL_LEN;
 
 /// A batch is about a tenth of a second's worth.
@@ -17,8 +17,8 @@ pub(super) struct Pace {
     bytes_per_second: Option<NonZeroU64>,
     /// The most bytes that the links take at a time.
     pub(super) link_bytes: usize,
-    /// When the last batch was paid for.
-    paid_until: Instant,
+    /// How far into the exchange the last batch was paid for.
+    paid_until: Duration,
 }
 
 impl Pace {
@@ -27,7 +27,7 @@ impl Pace {
             rows_per_second: options.rows_per_second.filter(|_| !options.dry_run),
             bytes_per_second: options.bytes_per_second.filter(|_| !options.dry_run),
             link_bytes: FULL_LEN,
-            paid_until: Instant::now(),
+            paid_until: Duration::ZERO,
         }
     }
 
@@ -40,15 +40,14 @@ impl Pace {
     }
 
     /// How long to wait before writing this much.
-    pub(super) fn delay(&mut self, rows: usize, bytes: usize) -> Duration {
+    pub(super) fn delay(&mut self, rows: usize, bytes: usize, elapsed: Duration) -> Duration {
         let cost = |amount: usize, rate: Option<NonZeroU64>| {
             rate.map_or(0.0, |rate| amount as f64 / rate.get() as f64)
         };
         let seconds = cost(rows, self.rows_per_second).max(cost(bytes, self.bytes_per_second));
-        let now = Instant::now();
-        let earliest = now.checked_sub(MAX_CREDIT).unwrap_or(now);
+        let earliest = elapsed.saturating_sub(MAX_CREDIT);
         self.paid_until = self.paid_until.max(earliest) + Duration::from_secs_f64(seconds);
-        self.paid_until.saturating_duration_since(now)
+        self.paid_until.saturating_sub(elapsed)
     }
 }
 

@@ -4,7 +4,7 @@ use std::cmp::Ordering;
 
 use rocksync_sketch::Side;
 
-use crate::exchange::{Found, Pair, Queries, Replies, SIDES, ask_about, other};
+use crate::search::{Found, Pair, Queries, Replies, SIDES, ask_about, other};
 use crate::wire::link::{next_answer, of_len};
 use crate::wire::{Query, Standing, broken};
 use crate::{DifferenceKind, Error, Policy, Skip, Stamp, Version};

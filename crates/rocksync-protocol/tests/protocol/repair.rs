@@ -1,7 +1,7 @@
 //! A repair does what its policy says, within its guards and limits, and loses nothing newer.
 
 use std::collections::BTreeSet;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rocksync_protocol::{
     Access, Action, Cancel, DiffOptions, Error, ErrorKind, Exchange, MAX_VALUE_LEN, Policy,
@@ -305,41 +305,48 @@ fn a_time_limit_ends_a_wait() {
     ));
 }
 
-#[test]
-fn rate_limits_ask_for_the_waits_that_keep_them() {
-    // Either limit makes this repair of 1,000 rows of 20 bytes take 1,000 seconds.
-    let options = SyncOptions::default();
-    for options in [
-        options.clone().rows_per_second(1),
-        options.bytes_per_second(20),
-    ] {
-        let (from, to) = (store(), store());
-        fill(&from, 0..1000, "four");
-        let mut sides = [&from, &to].map(|store| Responder::new(store, Access::Writable));
-        let (mut exchange, mut waits) = (Exchange::sync(options), Vec::new());
-        loop {
-            match exchange.step().unwrap() {
-                Step::Send { left, right } => {
-                    for (at, side, request) in [(0, Side::Left, left), (1, Side::Right, right)] {
-                        if let Some(request) = request {
-                            exchange
-                                .receive(side, &sides[at].respond(&request).unwrap())
-                                .unwrap();
-                        }
+/// Runs both ends on a simulated clock, and gives the time that it took.
+fn simulated(options: SyncOptions, round_trip: Duration) -> Result<Duration, Error> {
+    let (from, to) = (store(), store());
+    fill(&from, 0..1000, "four");
+    let mut sides = [&from, &to].map(|store| Responder::new(store, Access::Writable));
+    let mut exchange = Exchange::sync(options);
+    let start = Instant::now();
+    let mut elapsed = Duration::ZERO;
+    loop {
+        match exchange.step_at(start + elapsed)? {
+            Step::Send { left, right } => {
+                for (at, side, request) in [(0, Side::Left, left), (1, Side::Right, right)] {
+                    if let Some(request) = request {
+                        exchange.receive(side, &sides[at].respond(&request)?)?;
                     }
                 }
-                Step::Wait(delay) => waits.push(delay),
-                Step::Done(_) => break,
-                _ => {}
+                elapsed += round_trip;
             }
+            Step::Wait(delay) => elapsed += delay,
+            Step::Done(_) => break,
+            _ => {}
         }
-        // No time was let pass, so the last wait is for the whole repair.
-        assert_eq!(waits.len(), 1000);
-        assert!(
-            (900..=1000).contains(&waits[999].as_secs()),
-            "{:?}",
-            waits[999]
-        );
-        assert_eq!(to.rows(FAMILY).len(), 1000);
     }
+    assert_eq!(to.rows(FAMILY), from.rows(FAMILY));
+    Ok(elapsed)
+}
+
+#[test]
+fn rate_limits_and_the_time_limit_go_by_the_clock_that_is_given() {
+    let seconds = Duration::from_secs;
+    let millisecond = Duration::from_millis(1);
+    // Either limit makes this repair of 1,000 rows of 20 bytes take 1,000 seconds.
+    let options = SyncOptions::default;
+    for paced in [options().rows_per_second(1), options().bytes_per_second(20)] {
+        let taken = simulated(paced.clone(), Duration::ZERO).unwrap();
+        assert_eq!(taken, seconds(1000));
+        // The time on the wire counts towards the waits, all but that of the last write.
+        let taken = simulated(paced, millisecond).unwrap();
+        assert_eq!(taken, seconds(1000) + millisecond);
+    }
+    let limited = options().diff(DiffOptions::default().time_limit(seconds(60)));
+    simulated(limited.clone(), seconds(10)).unwrap();
+    let error = simulated(limited, seconds(40)).unwrap_err();
+    assert!(matches!(error, Error::TimedOut(_)), "{error}");
 }

@@ -7,7 +7,7 @@ use rocksync_sketch::Side;
 
 use super::estimate::{Estimate, Estimated};
 use super::route::{Route, Schemes};
-use super::search::Search;
+use super::windows::Search;
 use super::{
     Agreement, Flow, Found, Pair, Pairing, Queries, Replies, SIDES, ask_about, other, take_batch,
 };

@@ -1,39 +1,13 @@
 //! The side of an exchange that asks: a state machine with no I/O.
 
-mod agreement;
-mod comparison;
-mod copying;
-mod decoder;
-mod estimate;
-mod flow;
-mod listing;
-mod naming;
-mod pair;
-mod route;
-mod schedule;
-mod search;
-mod stragglers;
-mod stream;
-mod window;
-
 use std::time::{Duration, Instant};
 
 use rocksync_sketch::Side;
 
-pub(crate) use agreement::{
-    Agreement, Pairing, check_covers_something, check_hash_keys, check_rule, check_same,
-    unknown_family,
-};
-pub(crate) use comparison::Comparison;
-pub(crate) use flow::{
-    BATCH_KEY_BYTES, BATCH_ROWS, Flow, Found, Queries, Replies, ask_about, take_batch,
-};
-pub(crate) use pair::{Pair, SIDES, other};
-pub(crate) use route::{halvings, share};
-pub(crate) use stream::Stream;
-pub(crate) use window::check_adds_up;
-
 use crate::repair::Repairer;
+use crate::search::{
+    Agreement, Comparison, FEW_ROWS, FIRST_CAPACITY, Flow, Pair, Queries, Replies, SIDES, other,
+};
 use crate::wire::link::{Link, next_answer};
 use crate::wire::{
     MAX_OFFERS, OffersWanted, Opened, Opening, Protocol, Query, broken, short_digest,
@@ -104,7 +78,8 @@ pub struct Exchange {
     local: Option<Side>,
     links: Pair<Link>,
     round_trips: u64,
-    started: Instant,
+    /// The time of the first step.
+    started: Option<Instant>,
     stage: Stage,
 }
 
@@ -136,7 +111,7 @@ impl Exchange {
             local: Some(Side::Left),
             links: Pair::from_fn(|_| Link::new(Protocol::V1)),
             round_trips: 0,
-            started: Instant::now(),
+            started: None,
             stage: Stage::New,
         }
     }
@@ -150,7 +125,13 @@ impl Exchange {
 
     /// Runs until it needs something or has something. After an error or [`Step::Done`] it is over.
     pub fn step(&mut self) -> Result<Step, Error> {
-        let step = self.run();
+        self.step_at(Instant::now())
+    }
+
+    /// The same, with the time given, as by a simulated clock. The time limit and the rate limits
+    /// go by no other.
+    pub fn step_at(&mut self, now: Instant) -> Result<Step, Error> {
+        let step = self.run(now);
         if matches!(step, Err(_) | Ok(Step::Done(_))) {
             self.stage = Stage::Over;
         }
@@ -193,7 +174,8 @@ impl Exchange {
         (SIDES.into_iter().filter(|&side| Some(side) != self.local)).map(|side| &self.links[side])
     }
 
-    fn run(&mut self) -> Result<Step, Error> {
+    fn run(&mut self, now: Instant) -> Result<Step, Error> {
+        let elapsed = now.saturating_duration_since(*self.started.get_or_insert(now));
         if matches!(self.stage, Stage::Over) {
             return Err(broken("the exchange is over"));
         }
@@ -201,7 +183,7 @@ impl Exchange {
             let requests = Pair::try_from_fn(|side| self.links[side].request())?;
             if requests.left.is_some() || requests.right.is_some() {
                 // Only here, so that rows which are repaired already are still reported.
-                self.options.diff.check_interrupted(self.started)?;
+                self.options.diff.check_interrupted(elapsed)?;
                 let is_counted =
                     |&side: &Side| requests[side].is_some() && Some(side) != self.local;
                 self.round_trips += u64::from(SIDES.iter().any(is_counted));
@@ -209,7 +191,7 @@ impl Exchange {
                 return Ok(Step::Send { left, right });
             }
             let mut replies = Pair::from_fn(|side| self.links[side].take_answers());
-            let flow = self.advance(&mut replies)?;
+            let flow = self.advance(&mut replies, elapsed)?;
             if let Some(on_progress) = &self.options.diff.on_progress {
                 on_progress.0(&self.progress());
             }
@@ -225,7 +207,7 @@ impl Exchange {
         }
     }
 
-    fn advance(&mut self, replies: &mut Replies) -> Result<Flow<Step>, Error> {
+    fn advance(&mut self, replies: &mut Replies, elapsed: Duration) -> Result<Flow<Step>, Error> {
         match &mut self.stage {
             Stage::New => self.begin().map(Flow::Ask),
             &mut Stage::OpeningLocal(local) => {
@@ -257,12 +239,14 @@ impl Exchange {
                 } else {
                     Stage::Comparing(Box::new(comparison))
                 };
-                self.advance(replies)
+                self.advance(replies, elapsed)
             }
             Stage::Comparing(comparison) => Ok(comparison
                 .advance(replies)?
                 .map(|rows| Step::Differences(rows.into_iter().map(Difference::from).collect()))),
-            Stage::Repairing(repairer) => Ok(repairer.advance(replies)?.map(Step::Repairs)),
+            Stage::Repairing(repairer) => {
+                Ok(repairer.advance(replies, elapsed)?.map(Step::Repairs))
+            }
             Stage::Over => Ok(Flow::Done),
         }
     }
@@ -315,8 +299,8 @@ impl Exchange {
 fn offers_wanted(families: usize, digests: Vec<[u8; 4]>) -> OffersWanted {
     OffersWanted {
         families,
-        few_rows: route::FEW_ROWS,
-        capacity: route::FIRST_CAPACITY,
+        few_rows: FEW_ROWS,
+        capacity: FIRST_CAPACITY,
         digests,
     }
 }

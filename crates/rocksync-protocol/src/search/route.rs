@@ -18,11 +18,11 @@ const AFFORDABLE_ROW_BYTES: f64 = 38.0;
 /// The share of an estimate that can be counted on.
 const SURE_SHARE: f64 = 0.7;
 /// This few rows cost about as much to list as to estimate and sketch.
-pub(super) const FEW_ROWS: u64 = 16;
+pub(crate) const FEW_ROWS: u64 = 16;
 /// A smaller family is listed in one round trip, where a scan can take two to be refused.
 const MIN_COPIED_ROWS: u64 = 4096;
 /// The capacity that comes with a tally: that of 10 changed rows.
-pub(super) const FIRST_CAPACITY: usize = 20;
+pub(crate) const FIRST_CAPACITY: usize = 20;
 /// Up to 100 rows, and the error of their estimate, a round trip is worth more than the bytes of a
 /// second try.
 const ONE_TRY_ROWS: f64 = 140.0;
