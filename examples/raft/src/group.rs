@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
+use openraft::storage::RaftLogStorage;
 use openraft::{BasicNode, ServerState, SnapshotPolicy};
 use rocksync::rocksdb::WriteBatch;
 use tokio::sync::watch;
@@ -17,7 +18,7 @@ use crate::region::Region;
 use crate::state_machine::StateMachine;
 use crate::storage::{Rocks, Storage};
 
-/// How long a candidate is given before the next one stands.
+/// How long a first election is given. Votes are refused until the old leader's lease has run out.
 const ELECTION: Duration = Duration::from_millis(600);
 
 #[derive(Clone)]
@@ -110,7 +111,7 @@ impl Group {
     pub(crate) async fn fail_over(&self) -> Result<()> {
         let fallen = self.leader().id;
         self.network.cut_off(fallen);
-        let leader = elect(&self.followers()).await?;
+        let leader = elect(self.followers()).await?;
         println!(
             "{}: node {} takes over from node {fallen}",
             self.region, leader.id
@@ -139,24 +140,29 @@ impl Group {
     }
 }
 
-/// Has the candidates stand by turns, since only one with the longest log can win.
-async fn elect(candidates: &[Member]) -> Result<Member> {
+/// Has the member with the longer log stand until it wins. The other could only spoil its terms.
+async fn elect([first, second]: [Member; 2]) -> Result<Member> {
+    let last_entry = async |member: &Member| {
+        let state = Log(member.storage.clone()).get_log_state().await;
+        state.map(|state| state.last_log_id)
+    };
     let started = Instant::now();
-    for (attempt, candidate) in (1..).zip(candidates.iter().cycle()) {
-        if started.elapsed() > PATIENCE {
-            break;
-        }
+    let mut patience = ELECTION;
+    while started.elapsed() < PATIENCE {
+        let candidate = match last_entry(&first).await? >= last_entry(&second).await? {
+            true => &first,
+            false => &second,
+        };
         candidate.raft.trigger().elect().await?;
-        let wait = candidate.raft.wait(Some(ELECTION * attempt));
-        // A commit shows that the other follower has accepted it.
+        let wait = candidate.raft.wait(Some(patience));
+        // A commit shows that the other has accepted it.
+        let nothing = Command::Write(Changes::new());
         if wait.state(ServerState::Leader, "an election").await.is_ok()
-            && candidate
-                .propose(Command::Write(Changes::new()))
-                .await
-                .is_ok()
+            && candidate.propose(nothing).await.is_ok()
         {
             return Ok(candidate.clone());
         }
+        patience += ELECTION;
     }
     bail!("no leader was elected")
 }
