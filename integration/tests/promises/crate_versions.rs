@@ -1,9 +1,13 @@
 //! What a version of the `rocksdb` crate lacks is an error, and never a wrong answer.
 //! `scripts/test-version.sh` runs these on the older ones.
 
-use rocksync::rocksdb::{TransactionDB, TransactionDBOptions, WriteBatch};
+use rocksync::rocksdb::{
+    ErrorKind, OptimisticTransactionDB, TransactionDB, TransactionDBOptions, WriteBatch,
+};
 use rocksync::{Config, Db, Directory, OpenError};
-use rocksync_integration::{assert_true, attach, fill, key, open_with, options, plain_options};
+use rocksync_integration::{
+    Rows, assert_sketches, assert_true, attach, fill, key, open_with, options, plain_options,
+};
 
 #[track_caller]
 fn assert_needs_the_current_crate<T>(outcome: Result<T, OpenError>) {
@@ -61,4 +65,23 @@ fn a_merged_row_whose_key_ends_like_a_trailer_is_scanned_as_it_is() {
     }
     assert_eq!(db.scrub(&[]).unwrap(), 0);
     assert_true(&db, "default");
+}
+
+#[test]
+fn a_range_delete_on_an_optimistic_db_is_done_or_is_an_error() {
+    let dir = tempfile::tempdir().unwrap();
+    let rocks: OptimisticTransactionDB =
+        OptimisticTransactionDB::open_cf(&options(), dir.path().join("db"), ["default"]).unwrap();
+    let db = Db::attach(rocks, Config::default()).unwrap();
+    let mut rows: Rows = (0..20).map(|row| (key(row), b"row".to_vec())).collect();
+    for (key, value) in &rows {
+        db.put(key, value).unwrap();
+    }
+    let family = db.cf_handle("default").unwrap();
+    match db.delete_range_cf(&family, key(5), key(15)) {
+        Ok(()) => rows.retain(|row, _| !(key(5)..key(15)).contains(row)),
+        Err(error) if cfg!(feature = "current-rocksdb") => panic!("{error}"),
+        Err(error) => assert_eq!(error.kind(), ErrorKind::NotSupported),
+    }
+    assert_sketches(&db, "default", &rows);
 }

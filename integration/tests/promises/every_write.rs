@@ -45,7 +45,7 @@ fn a_family_dropped_and_made_again_starts_empty_in_single_threaded_mode() {
 
 #[test]
 fn prefix_extractors_comparators_blob_files_and_write_pipelines_work() {
-    let tunings: [fn(&mut Options); 6] = [
+    let tunings: [fn(&mut Options); _] = [
         |options| {
             options.set_prefix_extractor(SliceTransform::create_fixed_prefix(14));
             options.set_memtable_factory(rocksdb::MemtableFactory::HashSkipList {
@@ -59,6 +59,7 @@ fn prefix_extractors_comparators_blob_files_and_write_pipelines_work() {
         |options| options.set_enable_blob_files(true),
         |options| options.set_enable_pipelined_write(true),
         |options| options.set_manual_wal_flush(true),
+        #[cfg(feature = "current-rocksdb")]
         |options| options.set_track_and_verify_wals_in_manifest(true),
     ];
     for (number, tune) in tunings.into_iter().enumerate() {

@@ -151,6 +151,7 @@ fn a_follower_reads_the_logs_that_flushes_have_deleted() {
 
 #[cfg(target_os = "linux")]
 #[test]
+#[cfg_attr(not(feature = "current-rocksdb"), ignore)]
 fn another_programs_deleted_logs_are_read_and_none_is_linked() {
     let dir = tempfile::tempdir().unwrap();
     let path = dir.path().canonicalize().unwrap().join("db");

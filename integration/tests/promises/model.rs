@@ -256,6 +256,7 @@ impl Machine {
             } => db
                 .delete_range_cf(&handles[*family], key(*from), key(from + len))
                 .unwrap(),
+            #[cfg(feature = "current-rocksdb")]
             Operation::DeleteRange {
                 family, from, len, ..
             } => raw
@@ -309,6 +310,9 @@ impl Machine {
     fn apply(&mut self, operation: &Operation) {
         match operation {
             Operation::Check => self.check(),
+            // This kind of database has none in 0.22.
+            #[cfg(not(feature = "current-rocksdb"))]
+            Operation::DeleteRange { .. } => return,
             Operation::Reopen => {
                 self.db = None;
                 self.attach();

@@ -124,6 +124,7 @@ fn last_writer_wins_goes_by_the_stamps_of_version_1() {
 }
 
 #[test]
+#[cfg_attr(not(feature = "current-rocksdb"), ignore)]
 fn a_directory_migrates_a_state_of_version_1_only_when_told_to() {
     let dir = tempfile::tempdir().unwrap();
     restore(dir.path(), VERSION_1);

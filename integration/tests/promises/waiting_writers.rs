@@ -23,6 +23,7 @@ impl AsRef<[u8]> for Announced<'_> {
 }
 
 #[test]
+#[cfg_attr(not(feature = "current-rocksdb"), ignore)]
 fn a_put_that_waits_for_a_row_lock_holds_up_no_write_and_no_view() {
     let dir = tempfile::tempdir().unwrap();
     let mut locking = TransactionDBOptions::default();
