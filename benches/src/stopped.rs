@@ -94,8 +94,7 @@ impl Pair {
     }
 
     fn scrub(&self) -> Result<u64> {
-        let scrub = |path| Ok(Directory::open(path, Config::default())?.scrub(&[])?);
-        [self.source(), self.target()].into_iter().map(scrub).sum()
+        Ok(Directory::open(self.target(), Config::default())?.scrub(&[])?)
     }
 
     fn indexed(self) -> Result<Self> {
@@ -175,5 +174,5 @@ pub(crate) fn run(args: &Args) -> Result<()> {
         Pair::repair,
         true,
     )?;
-    job("a scrub of both", &Pair::indexed, Pair::scrub, false)
+    job("a scrub of one", &Pair::indexed, Pair::scrub, false)
 }

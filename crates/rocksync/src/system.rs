@@ -61,6 +61,26 @@ pub(crate) fn in_parallel<I: Send, T: Send>(
     })
 }
 
+/// Has another thread `consume` what `produce` sends, in order. This one does if the system has no other.
+pub(crate) fn pipe<I: Send, T>(
+    consume: impl FnMut(I) + Send,
+    produce: impl FnOnce(&mut dyn FnMut(I)) -> T,
+) -> T {
+    let consume = &parking_lot::Mutex::new(consume);
+    thread::scope(|scope| {
+        let (sender, items) = crossbeam::channel::bounded(4);
+        let drain = move || items.into_iter().for_each(&mut *consume.lock());
+        let Ok(thread) = builder().spawn_scoped(scope, drain) else {
+            return produce(&mut *consume.lock());
+        };
+        // Sending fails only after a panic, which joining passes on.
+        let produced = produce(&mut |item| drop(sender.send(item)));
+        drop(sender);
+        joined(thread);
+        produced
+    })
+}
+
 fn builder() -> thread::Builder {
     thread::Builder::new().name("rocksync-work".into())
 }

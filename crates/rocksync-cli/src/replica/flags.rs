@@ -45,7 +45,8 @@ pub(crate) struct DirectoryFlags {
     /// Keep tombstones for this long [default: 10days]
     #[arg(long, value_name = "TIME", value_parser = parse_time, requires = "stamp_writes")]
     tombstone_grace: Option<Duration>,
-    /// Index at most this many bytes of rows a second, in each directory [default: 256MiB]
+    /// Index at most this many bytes of rows a second, in each directory [default: no limit, and
+    /// 256MiB under --follow]
     #[arg(long, value_name = "BYTES", value_parser = parse_bytes)]
     scan_rate: Option<u64>,
     /// Migrate a state of an earlier format in place, after which a service on the earlier release

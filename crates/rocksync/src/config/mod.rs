@@ -41,14 +41,14 @@ pub struct Config {
     pub(crate) registry: Registry,
     pub(crate) other_families: Option<FamilyConfig>,
     pub(crate) families: BTreeMap<String, FamilyConfig>,
-    pub(crate) scan_rate: u64,
+    scan_rate: Option<u64>,
     pub(crate) scrub_interval: Option<Duration>,
     pub(crate) ready_timeout: Duration,
     pub(crate) linger: Duration,
     pub(crate) queue_bytes: usize,
     pub(crate) cache_bytes: usize,
     pub(crate) direct_reads: bool,
-    pub(crate) threads: usize,
+    threads: Option<usize>,
     pub(crate) kept_log_bytes: u64,
     pub(crate) migrates_state: bool,
     pub(crate) on_repair: Option<Arc<RepairListener>>,
@@ -67,14 +67,14 @@ impl Default for Config {
             registry: Registry::default(),
             other_families: None,
             families: BTreeMap::new(),
-            scan_rate: 256 * MIB as u64,
+            scan_rate: None,
             scrub_interval: Some(Duration::from_secs(24 * 3600)),
             ready_timeout: Duration::from_secs(60),
             linger: Duration::from_secs(5),
             queue_bytes: 64 * MIB,
             cache_bytes: 32 * MIB,
             direct_reads: false,
-            threads: 1,
+            threads: None,
             kept_log_bytes: 1 << 30,
             migrates_state: false,
             on_repair: None,
@@ -163,10 +163,11 @@ impl Config {
         }
     }
 
-    /// How many bytes of rows a second all rebuilds and scrubs may read together. Default: 256 MiB.
+    /// How many bytes of rows a second all rebuilds and scrubs may read together.
+    /// Default: 256 MiB, and no limit for a database whose program is stopped.
     pub fn scan_rate(self, bytes_per_second: u64) -> Self {
         Self {
-            scan_rate: bytes_per_second,
+            scan_rate: Some(bytes_per_second),
             ..self
         }
     }
@@ -217,9 +218,13 @@ impl Config {
         }
     }
 
-    /// How many threads may fold writes into the ledger at once. From 1 to 64. Default: 1.
+    /// How many threads may work on the ledger at once, from 1 to 64.
+    /// Default: 1, and 2 for a database whose program is stopped.
     pub fn threads(self, threads: usize) -> Self {
-        Self { threads, ..self }
+        Self {
+            threads: Some(threads),
+            ..self
+        }
     }
 
     /// How many bytes of WAL files rocksync may keep after RocksDB has deleted them, so that a crash
@@ -252,6 +257,18 @@ impl Config {
         }
     }
 
+    pub(crate) fn scan_rate_or_default(&self, is_stopped: bool) -> u64 {
+        (self.scan_rate).unwrap_or(if is_stopped {
+            u64::MAX
+        } else {
+            256 * MIB as u64
+        })
+    }
+
+    pub(crate) fn threads_or_default(&self, is_stopped: bool) -> usize {
+        self.threads.unwrap_or(if is_stopped { 2 } else { 1 })
+    }
+
     /// The settings given for a family, if any were.
     pub(crate) fn given_for(&self, name: &str) -> Option<&FamilyConfig> {
         self.families.get(name).or(self.other_families.as_ref())
@@ -277,7 +294,7 @@ impl Config {
                 reason: reason.to_owned(),
             })
         };
-        if self.scan_rate == 0 {
+        if self.scan_rate == Some(0) {
             return wrong(
                 "scan_rate",
                 "at zero no rebuild would finish; give a rate above it",
@@ -289,7 +306,7 @@ impl Config {
         if !(MIB / 16..=1024 * MIB).contains(&self.queue_bytes) {
             return wrong("queue_bytes", "give a size from 64 KiB to 1 GiB");
         }
-        if !(1..=64).contains(&self.threads) {
+        if !(1..=64).contains(&self.threads.unwrap_or(1)) {
             return wrong("threads", "give a number from 1 to 64");
         }
         for family in self.all_given() {

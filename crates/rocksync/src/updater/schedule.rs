@@ -84,7 +84,7 @@ impl Schedule {
     }
 
     pub(super) fn run(&mut self, keeper: &mut Keeper, job: Job) -> Result<(), Trouble> {
-        let (started, rate) = (Instant::now(), keeper.shared.config.scan_rate);
+        let (started, rate) = (Instant::now(), keeper.shared.scan_rate());
         let budget = match job.work {
             Work::Resketch => return keeper.resketch_slice(job.family),
             Work::Fix => return keeper.run_slice(job.family, REBUILD_SLICE_BYTES).map(drop),

@@ -113,6 +113,14 @@ impl Shared {
         }
     }
 
+    pub(super) fn threads(&self) -> usize {
+        self.config.threads_or_default(self.way.works_on_demand())
+    }
+
+    pub(super) fn scan_rate(&self) -> u64 {
+        self.config.scan_rate_or_default(self.way.works_on_demand())
+    }
+
     pub(super) fn is_changing_files(&self) -> bool {
         self.file_changes.load(SeqCst) > 0
     }

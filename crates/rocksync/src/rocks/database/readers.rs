@@ -56,7 +56,9 @@ impl<E: Engine> Reader for Pinned<'_, E> {
         visit: ValueVisitor<'_>,
     ) -> Result<(), Trouble> {
         let handle = handle(self.rocks, family);
-        let options = self.options();
+        let mut options = self.options();
+        // An instance that stands still is our own, and a repair reads neighbours.
+        options.fill_cache(self.snapshot.is_none());
         // One at a time, since a batched read holds all of its values in memory at once.
         for (position, key) in keys.iter().enumerate() {
             let value = match &handle {

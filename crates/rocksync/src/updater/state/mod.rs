@@ -218,7 +218,7 @@ impl Keeper {
                 now: self.shared.hook.clock.tick(),
                 mark,
                 is_a_scan,
-                threads: self.shared.config.threads,
+                threads: self.shared.threads(),
             };
             let mut run = self.store.start_run(ledger, touches.len as u64);
             changed += family.reconcile(touches, &with, &mut run, &mut commit)?;

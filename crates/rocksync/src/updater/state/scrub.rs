@@ -73,6 +73,7 @@ impl Keeper {
                 false => Stamping::unknown(now),
             },
             budget: budget.max(1),
+            has_helper: self.shared.threads() > 1,
             read: Read::default(),
         };
 

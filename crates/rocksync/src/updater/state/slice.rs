@@ -11,9 +11,11 @@ use super::family::Family;
 use super::pending::Pending;
 use super::stamping::Stamping;
 use super::touch::Touch;
+use crate::cursor::{Cursor, push_slice};
 use crate::error::Trouble;
 use crate::ledger::{Known, Ledger};
 use crate::rocks::database::Reader;
+use crate::system;
 
 pub(crate) const LAST_HASH: KeyHash = KeyHash(u32::MAX);
 /// What reading one row is taken to cost beyond its bytes.
@@ -22,6 +24,9 @@ const ROW_OVERHEAD: u64 = 16;
 const SWEEP_BATCH: usize = 256;
 /// How many ledger entries a slice sums.
 pub(crate) const SUMMED_ENTRIES: usize = 1 << 18;
+
+/// How many bytes of rows go to the helper at a time.
+const PIPED_BYTES: usize = 96 << 10;
 
 /// A key hash and a key.
 pub(crate) type Place = (u32, Vec<u8>);
@@ -32,6 +37,8 @@ pub(crate) struct Slice<'a> {
     pub(crate) rows: &'a dyn Reader,
     pub(crate) stamping: Stamping,
     pub(crate) budget: u64,
+    /// Whether a second thread may hash the rows that this one reads.
+    pub(crate) has_helper: bool,
     pub(crate) read: Read,
 }
 
@@ -99,8 +106,10 @@ impl Slice<'_> {
         from: Option<&[u8]>,
         audit: &mut Audit,
     ) -> Result<Option<Vec<u8>>, Trouble> {
-        self.scan(from, |slice, key, value| {
-            let touch = slice.seen(slice.stamping, key, Some(value));
+        let (rules, hasher) = (&self.family.config, self.hasher);
+        let unread = Touch::unread(self.stamping, false);
+        let mut add = |key: &[u8], value: &[u8]| {
+            let touch = unread.seen(rules, hasher, key, Some(value));
             let known = Known {
                 fingerprint: touch.fingerprint(),
                 version: match touch.stamping {
@@ -108,7 +117,31 @@ impl Slice<'_> {
                     _ => Version::Unstamped,
                 },
             };
-            audit.add_row(slice.hasher.key_hash(key), audit.term(known));
+            audit.add_row(hasher.key_hash(key), audit.term(known));
+        };
+        if !self.has_helper {
+            return self.scan(from, |_, key, value| add(key, value));
+        }
+        let add_all = |rows: Vec<u8>| {
+            let mut rest = Cursor(&rows);
+            while let Some((key, value)) = rest.slice().zip(rest.slice()) {
+                add(key, value);
+            }
+        };
+        system::pipe(add_all, |send| {
+            let mut rows = Vec::new();
+            let next = self.scan(from, |_, key, value| {
+                push_slice(&mut rows, key);
+                push_slice(&mut rows, value);
+                if rows.len() >= PIPED_BYTES {
+                    send(std::mem::replace(
+                        &mut rows,
+                        Vec::with_capacity(PIPED_BYTES * 9 / 8),
+                    ));
+                }
+            });
+            send(rows);
+            next
         })
     }
 
