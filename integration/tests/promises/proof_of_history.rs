@@ -433,3 +433,29 @@ fn an_archived_log_whose_sequence_numbers_were_used_again_is_not_believed() {
     Rocks::put(&db, "past the stale numbers", "raw").unwrap();
     assert_eq!(rows_scanned(&db), scanned);
 }
+
+#[test]
+fn a_diff_of_two_directories_indexes_both_at_once() {
+    let dir = tempfile::tempdir().unwrap();
+    let open = |name: &str, config: Config| {
+        let path = dir.path().join(name);
+        open_with(&path, &plain_options(), &[])
+            .put("row", name)
+            .unwrap();
+        Directory::open(path, config).unwrap()
+    };
+    let right = open("right", Config::default());
+    let other = right.handle().clone();
+    let waits = FamilyConfig::default().filter("waits", move |_, _| {
+        eventually("the other was indexed", || {
+            other.status().unwrap().rows_scanned > 0
+        });
+        true
+    });
+    let left = open("left", Config::default().other_families(waits));
+    let refusal = left.diff(&right, drop).unwrap_err().to_string();
+    assert!(
+        refusal.contains("waits"),
+        "both were opened, and their rules differ: {refusal}"
+    );
+}

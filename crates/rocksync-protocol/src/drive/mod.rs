@@ -17,8 +17,9 @@ pub(crate) use fallback::connect;
 use crate::wire::link::{Link, next_answer};
 use crate::wire::{Protocol, Query};
 use crate::{
-    Cancel, Connection, DiffOptions, DiffReport, Difference, Error, Exchange, PROTOCOL_VERSION,
-    Replica, RowReport, Status, Step, SyncOptions, SyncReport,
+    Cancel, Connection, DiffOptions, DiffReport, Difference, Error, Exchange, FamilyStatus,
+    PROTOCOL_VERSION, Readiness, Replica, RowReport, Status, Step, Store, SyncOptions, SyncReport,
+    ViewRequest,
 };
 
 /// A wait looks this often at whether it is cancelled.
@@ -46,9 +47,32 @@ pub fn diff(
     let counters = Counters::of(&[right, left]);
     let report = options.within_limits(|cancel| {
         let sides = [left, right];
-        drive(exchange, sides, cancel, &counters, &mut on_row, &mut drop)
+        let run = || drive(exchange, sides, cancel, &counters, &mut on_row, &mut drop);
+        match left.local().and(right.local()) {
+            Some(second) => while_indexing(second, options.view_request()?, run),
+            None => run(),
+        }
     })?;
     Ok(report.diff)
+}
+
+/// Has a store that is not ready index its rows while `run` runs. A diff opens its sides in turn,
+/// and a store may index only what it is asked for.
+fn while_indexing<T>(store: &dyn Store, request: ViewRequest, run: impl FnOnce() -> T) -> T {
+    let is_building = |family: &FamilyStatus| {
+        request.wants(&family.name) && matches!(family.readiness, Readiness::Building(_))
+    };
+    if !(store.status()).is_ok_and(|status| status.families.iter().any(is_building)) {
+        return run();
+    }
+    let over = request.cancel.clone();
+    std::thread::scope(|scope| {
+        // Whatever goes wrong here, the exchange meets it too.
+        let _ = std::thread::Builder::new().spawn_scoped(scope, || drop(store.view(&request)));
+        let outcome = run();
+        over.cancel();
+        outcome
+    })
 }
 
 /// Finds the rows that differ and repairs them. `from` is the left side, and `to` the right.

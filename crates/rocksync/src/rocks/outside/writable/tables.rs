@@ -3,7 +3,7 @@
 //! All records of a file have one sequence number, as an ingested file's do: older releases demand
 //! that of a file whose numbers fall among another's. So a row's erasure and its put are in two files.
 
-use std::collections::BTreeMap;
+use std::collections::btree_map::{BTreeMap, Entry};
 use std::fs::{self, File};
 use std::io;
 use std::path::{Path, PathBuf};
@@ -34,7 +34,11 @@ impl Rows {
             Effect::DeleteUntil(_) => (Erase::Range, None),
             _ => (Erase::Plainly, None),
         };
-        let earlier = self.0.get(record.key).map(|row| row.erase);
+        let entry = self.0.entry(record.key.to_vec());
+        let earlier = match &entry {
+            Entry::Occupied(row) => Some(row.get().erase),
+            Entry::Vacant(_) => None,
+        };
         let erase = match (earlier, record.effect) {
             (None, _) | (_, Effect::DeleteUntil(_)) => erase,
             (Some(Erase::Single | Erase::Needless), Effect::Delete) => Erase::Plainly,
@@ -42,7 +46,7 @@ impl Rows {
             (Some(Erase::Plainly), Effect::SingleDelete) => Erase::Needless,
             (Some(earlier), _) => earlier,
         };
-        self.0.insert(record.key.to_vec(), NetRow { erase, value });
+        entry.insert_entry(NetRow { erase, value });
     }
 
     /// The writes of the older file, and of the newer.

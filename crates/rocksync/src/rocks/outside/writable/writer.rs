@@ -32,6 +32,8 @@ pub(super) struct Writer {
     /// `None` until the first write.
     log: Option<RepairLog>,
     logged_keys: LoggedKeys,
+    /// The families whose rows can move to table files, with their orders.
+    movable: BTreeMap<u32, Order>,
     /// What the log's rows that can move to table files cost.
     movable_bytes: u64,
     /// The families made here, and whether their order is known.
@@ -67,6 +69,7 @@ impl Writer {
             sequence,
             log: None,
             logged_keys: LoggedKeys::default(),
+            movable: BTreeMap::new(),
             movable_bytes: 0,
             created: BTreeMap::new(),
         })
@@ -138,6 +141,7 @@ impl Writer {
             ..Edit::default()
         })?;
         self.created.insert(id, model.is_some());
+        self.find_movable_families();
         Ok(())
     }
 
@@ -152,6 +156,7 @@ impl Writer {
     /// Takes over the log of the last repair if the program has not run since, or else starts one.
     fn start_log(&mut self) -> io::Result<RepairLog> {
         self.restore_saved_options()?;
+        self.find_movable_families();
         let owner = self.catalog.owner.clone();
         // If it has run, and a backup left out its empty log, a family that it flushed would skip ours.
         let families = &self.catalog.manifest.families;
@@ -211,22 +216,21 @@ impl Writer {
     }
 
     /// A table file needs the family's order, and a directory where its program will look.
-    fn can_move(&self, family: u32, key: &[u8]) -> bool {
+    fn find_movable_families(&mut self) {
         let Catalog { manifest, site, .. } = &self.catalog;
-        let order = || {
-            let name = manifest.families.get(&family).map(|listed| &listed.name);
-            let sections = name.and_then(|name| self.options.families.get(name));
-            sections.map_or(Order::Unknown, |sections| Order::of(&sections.family))
-        };
-        let is_ordered = manifest
-            .families
-            .get(&family)
-            .is_some_and(|listed| listed.has_comparator)
-            || self.created.get(&family) == Some(&true);
-        is_ordered
-            && site.takes_tables
-            && order() != Order::Unknown
-            && !self.logged_keys.holds(family, key, order)
+        let families = manifest.families.iter().filter(|(id, listed)| {
+            site.takes_tables && (listed.has_comparator || self.created.get(id) == Some(&true))
+        });
+        let ordered = families.filter_map(|(id, listed)| {
+            let order = Order::of(&self.options.families.get(&listed.name)?.family);
+            (order != Order::Unknown).then_some((*id, order))
+        });
+        self.movable = ordered.collect();
+    }
+
+    fn can_move(&self, family: u32, key: &[u8]) -> bool {
+        (self.movable.get(&family))
+            .is_some_and(|order| !self.logged_keys.holds(family, key, *order))
     }
 
     /// Moves rows from the log to table files. A crash in between leaves them in both.
