@@ -314,6 +314,9 @@ fn alike_within_bounds() -> ([MemoryStore; 2], Selection) {
                 .put(FAMILY, format!("out/{n}"), [which as u8])
                 .unwrap();
         }
+        store
+            .delete(FAMILY, format!("out/{}", 600 + which))
+            .unwrap();
         store.put("secret", "in/1", [which as u8]).unwrap();
         store.set_clock(rocksync_protocol::Stamp(2_000_000));
         store
@@ -357,8 +360,9 @@ fn no_message_tells_of_a_row_out_of_bounds_or_changes_one() {
         vec![8, 0],
         [&[13, 1, 6][..], b"secret"].concat(),
     ];
-    // Both have the first key, with different values. Only one has the second.
-    for key in [&b"out/1"[..], b"out/500"] {
+    // Both have the first key, with different values. Only one has the second, and only one has
+    // deleted the third.
+    for key in [&b"out/1"[..], b"out/500", b"out/601"] {
         queries.push([&[6, 0, 100, 1][..], &element(key, &[1])].concat());
         queries.push([&[10][..], &row(key)].concat());
         queries.push([&[11][..], &row(key)].concat());
