@@ -120,3 +120,27 @@ fn six_databases_compare_as_their_scans_do_and_the_tree_repairs_them() {
     assert!(replicas.iter().all(|replica| rows(replica) == *root));
     assert!(compare(&all, &DiffOptions::default()).unwrap().is_equal());
 }
+
+#[test]
+fn a_range_of_held_views_is_compared_as_it_was_though_its_family_has_gone() {
+    let dir = tempfile::tempdir().unwrap();
+    let [left, right] = ["left", "right"].map(|name| {
+        let db = attach(&dir.path().join(name), &["rows"], Config::default());
+        let family = db.cf_handle("rows").unwrap();
+        (0..1000).for_each(|row| db.put_cf(&family, key(row), "same").unwrap());
+        db.put_cf(&family, key(5), name).unwrap();
+        drop(family);
+        db.handle().hold_view("check").unwrap();
+        db.drain().unwrap();
+        db.drop_cf("rows").unwrap();
+        db
+    });
+    let range = rocksync::Selection::builder()
+        .end_key(key(10))
+        .build()
+        .unwrap();
+    let options = rocksync::DiffOptions::default().held("check").select(range);
+    let mut keys = Vec::new();
+    rocksync::diff(&left, &right, &options, |row| keys.extend(row.key)).unwrap();
+    assert_eq!(keys, [key(5)]);
+}

@@ -12,6 +12,8 @@ use crate::{Cancel, Connection, Error, Outcome, Replica, RowHasher, RowRepair, V
 struct Family {
     position: usize,
     rows: u64,
+    /// Whether it is known to have no row. A server counts only those within its bounds.
+    is_empty: bool,
     /// Where a local view has it.
     local: Option<usize>,
 }
@@ -65,6 +67,7 @@ impl<'a> Target<'a> {
             let family = Family {
                 position,
                 rows: summary.digest.rows,
+                is_empty: summary.digest.rows == 0 && local.is_some(),
                 local: local
                     .as_ref()
                     .and_then(|view| view.families().iter().position(is_it)),
@@ -108,6 +111,7 @@ impl<'a> Target<'a> {
             let family = Family {
                 position: self.families.len(),
                 rows: 0,
+                is_empty: true,
                 local: None,
             };
             self.families.insert(name.clone(), family);
@@ -136,7 +140,7 @@ impl<'a> Target<'a> {
             let family = self
                 .families
                 .get(&*first.family)
-                .filter(|family| family.rows > 0);
+                .filter(|family| !family.is_empty);
             let fetched = match (family, &self.local) {
                 (None, _) => vec![found(None)],
                 (Some(family), Some(view)) => {

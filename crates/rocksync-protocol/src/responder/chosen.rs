@@ -74,6 +74,8 @@ pub(super) struct Choice<'a> {
     pub(super) family: usize,
     pub(super) selection: &'a Selection,
     pub(super) cancel: &'a Cancel,
+    /// Whether the view is a held one, whose rows a compaction filter or a deleted file may have taken since.
+    pub(super) is_held: bool,
     /// How many bytes of rows may be kept.
     pub(super) room: usize,
 }
@@ -98,6 +100,9 @@ impl Choice<'_> {
     /// later queries would read the ledger, which lags a row that a compaction filter has dropped.
     fn read_rows(&self, kept: &ShardedSketch, sum: &mut Sum) -> Result<bool, Error> {
         let must = self.selection.trims_values();
+        if self.is_held && !must {
+            return Ok(false);
+        }
         let ledger_bytes = kept.digest().rows.saturating_mul(LEDGER_ROW_BYTES);
         let mut bytes = 0;
         let mut rows = 0u64;

@@ -72,10 +72,19 @@ impl Session {
             .filter(|name| asked.wants(name));
         let not_covered = (session.view.left_out().iter())
             .filter(|name| !session.request.selection.excludes(name));
+        // Version 1 tells of bounds only with a family, so an absent one would seem empty beyond them too.
+        let is_narrowed = asked.selection.keys != session.request.selection.keys;
+        let unbounded = (asked.families.iter()).filter(|name| {
+            is_narrowed && !bounds.excludes(name) && families.iter().all(|own| own.name != **name)
+        });
         let opened = Opened {
             hash_key_id: session.view.hash_key_id().to_le_bytes(),
             taken_at: session.view.taken_at(),
-            left_out: not_covered.chain(hidden).cloned().collect(),
+            left_out: not_covered
+                .chain(hidden)
+                .chain(unbounded)
+                .cloned()
+                .collect(),
             families,
             known,
             rule,
@@ -339,6 +348,7 @@ fn choose(view: &dyn View, request: &ViewRequest) -> Result<Vec<(usize, Option<C
             family: at,
             selection,
             cancel: &request.cancel,
+            is_held: request.held.is_some(),
             room,
         };
         let is_kept = family.is_selected || selection.takes_whole_families();

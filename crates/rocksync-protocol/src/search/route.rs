@@ -19,6 +19,8 @@ const AFFORDABLE_ROW_BYTES: f64 = 38.0;
 const SURE_SHARE: f64 = 0.7;
 /// This few rows cost about as much to list as to estimate and sketch.
 pub(crate) const FEW_ROWS: u64 = 16;
+/// No sketch has more shards than this many bits tell apart, whatever a peer says.
+const MAX_KEPT_DEPTH: u32 = 16;
 /// A smaller family is listed in one round trip, where a scan can take two to be refused.
 const MIN_COPIED_ROWS: u64 = 4096;
 /// The capacity that comes with a tally: that of 10 changed rows.
@@ -253,7 +255,7 @@ impl Sketching {
                 && kept.params.with_capacity(capacity) == params
                 && (scheme.nests() || kept.params == params)
         };
-        let depth = left.shard_bits.min(right.shard_bits).min(Part::MAX_DEPTH);
+        let depth = left.shard_bits.min(right.shard_bits).min(MAX_KEPT_DEPTH);
         let fill = if scheme.nests() { KEPT_OVERLOAD } else { FILL };
         let usable = serves(left)
             && serves(right)

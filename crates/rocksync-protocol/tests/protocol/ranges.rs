@@ -6,9 +6,9 @@ use parking_lot::Mutex;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use rocksync_protocol::{
-    Access, DiffOptions, DifferenceKind, Error, ErrorKind, ExportOptions, MAX_RANGES, MemoryStore,
-    Policy, Responder, RowHasher, Selection, SelectionBuilder, Side, SyncOptions, compare,
-    diff_file, export, status,
+    Access, ApplyOptions, Change, DiffOptions, DifferenceKind, Error, ErrorKind, ExportOptions,
+    MAX_RANGES, MemoryStore, PatchRow, Policy, Responder, RowHasher, Selection, SelectionBuilder,
+    Side, SyncOptions, apply, compare, diff_file, export, status,
 };
 
 use crate::copies::Ordered;
@@ -444,4 +444,26 @@ fn a_bounded_replica_serves_a_range_within_its_bounds_and_refuses_any_other() {
     assert_eq!(report.diff.absent, Vec::<(String, Side)>::new());
     assert_eq!(status(&bounded).unwrap().families.len(), 1);
     assert!(!seen.lock().windows(4).any(|bytes| bytes == b"out/"));
+}
+
+#[test]
+fn what_lies_out_of_bounds_is_never_taken_for_absent() {
+    let ours = stamped();
+    ours.put("only ours", "out/1", "row").unwrap();
+    let theirs = stamped();
+    theirs.put(FAMILY, "out/1", "row").unwrap();
+    let mut bounded = relayed(&theirs, |_, request, peer| Ok(peer(&request)));
+    bounded.bounds = prefix("in/").build().unwrap();
+
+    let delete = PatchRow::new(FAMILY, "out/1", Change::new(Some("row".into()), None));
+    let options = ApplyOptions::default().allow_mass_delete(true);
+    let applied = apply(&bounded, [delete].into_iter().map(Ok), &options, |_, _| {});
+    assert_eq!(applied.unwrap_err().kind(), ErrorKind::Refused);
+
+    let old = DiffOptions::default()
+        .protocol_version(1)
+        .families(["only ours"]);
+    let mirror = SyncOptions::default().allow_mass_delete(true).diff(old);
+    assert!(synced(&bounded, &ours, &mirror).is_err());
+    assert_eq!(ours.rows("only ours").len(), 1);
 }

@@ -214,11 +214,12 @@ impl rocksync_protocol::View for View {
                     scanned += 1;
                     visit(key, value)
                 })?;
-                Ok(is_late.unwrap_or_else(|| rows.has_moved()))
+                let is_dropped = !pins.snapshot.database().has(&family.reference);
+                Ok(is_dropped || is_late.unwrap_or_else(|| rows.has_moved()))
             })?;
             self.report.count_scanned(scanned);
             if is_late {
-                let cause = "the followed database moved on before its rows were read; try again";
+                let cause = "the family was dropped, or its followed program moved on, before its rows were read; try again";
                 return Err(Error::NotReady(cause.into()));
             }
             if next.is_none() {
