@@ -3,12 +3,13 @@
 use std::fs::File;
 use std::io::{self, ErrorKind, Write};
 use std::path::Path;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use crate::system;
 
 pub(crate) struct Spill {
     file: File,
-    len: u64,
+    len: AtomicU64,
 }
 
 /// Where some bytes are in a [`Spill`].
@@ -22,14 +23,16 @@ pub(crate) struct Piece {
 impl Spill {
     pub(crate) fn new(dir: &Path) -> io::Result<Self> {
         let file = tempfile::tempfile_in(dir)?;
-        Ok(Self { file, len: 0 })
+        Ok(Self {
+            file,
+            len: AtomicU64::new(0),
+        })
     }
 
-    /// After an error, nothing more may be pushed.
-    pub(crate) fn push(&mut self, bytes: &[u8]) -> io::Result<Piece> {
-        self.file.write_all(bytes)?;
-        let start = self.len;
-        self.len += bytes.len() as u64;
+    /// One thread pushes. After an error, nothing more may be pushed.
+    pub(crate) fn push(&self, bytes: &[u8]) -> io::Result<Piece> {
+        (&self.file).write_all(bytes)?;
+        let start = self.len.fetch_add(bytes.len() as u64, Relaxed);
         Ok(Piece {
             start,
             len: bytes.len(),

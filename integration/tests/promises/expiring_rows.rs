@@ -47,3 +47,19 @@ fn a_followed_ttl_database_is_scanned() {
     let follower = Follower::attach(Arc::clone(&rocks), Config::default()).unwrap();
     assert_sketches(&follower, "default", &scan(&rocks, "default"));
 }
+
+#[test]
+#[cfg(feature = "current-rocksdb")]
+fn a_single_delete_that_a_ttl_database_drops_from_a_batch_hides_no_other_write() {
+    let dir = tempfile::tempdir().unwrap();
+    let config = Config::default().linger(Duration::MAX);
+    let db = Db::attach(open_used(&dir.path().join("db")), config).unwrap();
+    db.drain().unwrap();
+    let mut batch = rocksync::rocksdb::WriteBatch::default();
+    batch.single_delete(key(50));
+    batch.put(key(51), "new");
+    db.write(batch).unwrap();
+    assert!(db.get(key(50)).unwrap().is_some(), "RocksDB now applies it");
+    Rocks::put(&db, key(52), "bypassing").unwrap();
+    assert_true(&db, "default");
+}

@@ -136,6 +136,29 @@ fn restore_and_write_again(flushes_before: u64, flushes_since: u64) {
 }
 
 #[test]
+fn a_kept_log_does_not_vouch_for_one_that_the_database_has_lost() {
+    let [live, crashed] = [(); 2].map(|()| tempfile::tempdir().unwrap());
+    let db = attach(&live.path().join("db"), &["flushed"], lingering());
+    db.drain().unwrap();
+    fill(&db, 0..20, "in a table");
+    flush(&db, live.path());
+    db.put("row", "only in the log").unwrap();
+    db.delete_range_cf(&db.cf_handle("default").unwrap(), key(0), key(10))
+        .unwrap();
+    let flushed = db.cf_handle("flushed").unwrap();
+    db.put_cf(&flushed, "row", "in a table").unwrap();
+    db.flush_cf(&flushed).unwrap();
+    db.drain().unwrap();
+    copy_live(live.path(), crashed.path());
+
+    let path = crashed.path().join("db");
+    (logs_below(&path).iter()).for_each(|log| std::fs::remove_file(log).unwrap());
+    let db = attach(&path, &[], Config::default());
+    assert_eq!(scan(&db, "default").len(), 20);
+    assert_true(&db, "default");
+}
+
+#[test]
 fn a_follower_reads_the_logs_that_flushes_have_deleted() {
     let dir = tempfile::tempdir().unwrap();
     let rocks = Arc::new(open_with(&dir.path().join("db"), &options(), &[]));

@@ -268,3 +268,22 @@ fn what_a_repair_writes_never_outranks_a_write_made_after_its_views() {
         }
     }
 }
+
+#[test]
+fn a_stamp_that_is_lost_during_the_first_indexing_is_marked_as_lost() {
+    let dir = tempfile::tempdir().unwrap();
+    let path = dir.path().join("db");
+    let rocks = open_with(&path, &options(), &[]);
+    (0..1000).for_each(|row| rocks.put(key(row), "old").unwrap());
+    let slow = stamped().scan_rate(100).ready_timeout(Duration::ZERO);
+    let db = rocksync::Db::attach(rocks, slow).unwrap();
+    db.put("row", "stamped").unwrap();
+    drop(db);
+
+    open_with(&path, &options(), &[])
+        .put("row", "by another program")
+        .unwrap();
+    let versions = versions(&attach(&path, &[], stamped()), "default");
+    assert!(matches!(versions[&b"row"[..]], Version::Lost(_)));
+    assert_eq!(versions[&key(999)], Version::Unstamped);
+}

@@ -8,8 +8,8 @@ use rocksync::rocksdb::{
 };
 use rocksync::{Config, Db, FamilyConfig};
 use rocksync_integration::{
-    Rows, assert_sketches, assert_true, attach, collect, eventually, key, open_with, options,
-    rows_scanned, scan,
+    Rocks, Rows, assert_sketches, assert_true, attach, collect, eventually, key, open_with,
+    options, rows_scanned, scan,
 };
 
 /// Raises `entered` when the hook asks for its bytes, which it does just before it writes.
@@ -27,7 +27,7 @@ impl AsRef<[u8]> for Announced<'_> {
 fn a_put_that_waits_for_a_row_lock_holds_up_no_write_and_no_view() {
     let dir = tempfile::tempdir().unwrap();
     let mut locking = TransactionDBOptions::default();
-    locking.set_default_lock_timeout(100_000);
+    locking.set_default_lock_timeout(30_000);
     let rocks: TransactionDB =
         TransactionDB::open(&options(), &locking, dir.path().join("db")).unwrap();
     let db = Db::attach(rocks, Config::default()).unwrap();
@@ -44,6 +44,10 @@ fn a_put_that_waits_for_a_row_lock_holds_up_no_write_and_no_view() {
             rows.insert(key(number), b"beside it".to_vec());
             assert_sketches(&db, "default", &rows);
         }
+        // With this the sequence numbers no longer add up, while a write is under way.
+        TransactionDB::put(&db, "bypassing", "row").unwrap();
+        rows.insert("bypassing".into(), "row".into());
+        assert_sketches(&db, "default", &rows);
         assert!(!waiter.is_finished());
         holder.commit().unwrap();
         waiter.join().unwrap().unwrap();
@@ -101,6 +105,19 @@ fn a_put_in_a_write_stall_holds_up_no_view_and_no_write_that_refuses_to_wait() {
 
 #[test]
 fn a_backlog_of_several_queues_is_spilled_and_costs_no_rescan() {
+    outrun_the_updater(|_, _| {});
+}
+
+#[test]
+fn a_backlog_that_held_views_cut_into_small_pieces_is_spilled_too() {
+    outrun_the_updater(|db, number| {
+        if number % 50 == 0 {
+            db.handle().hold_view("latest").unwrap();
+        }
+    });
+}
+
+fn outrun_the_updater(after_write: impl Fn(&Db<Rocks>, u64)) {
     const QUEUE_BYTES: usize = 1 << 20;
     let dir = tempfile::tempdir().unwrap();
     let gate = Arc::new(RwLock::new(()));
@@ -118,6 +135,7 @@ fn a_backlog_of_several_queues_is_spilled_and_costs_no_rescan() {
         let mut batch = WriteBatch::default();
         batch.put(key(number % 5000), [number as u8; 1000]);
         db.write_without_wal(batch).unwrap();
+        after_write(&db, number);
     }
     assert!(db.status().unwrap().queue_bytes < 2 * QUEUE_BYTES as u64);
     drop(closed);

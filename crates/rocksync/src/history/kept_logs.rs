@@ -327,9 +327,17 @@ impl Own {
     }
 }
 
+/// A link that is there already may be to a file from before a restore, so it is replaced.
 fn link(original: &Path, link: &Path) -> io::Result<()> {
     match fs::hard_link(original, link) {
-        Err(error) if error.kind() == ErrorKind::AlreadyExists => Ok(()),
+        Err(error) if error.kind() == ErrorKind::AlreadyExists => {
+            let new = link.with_extension("new");
+            let _ = fs::remove_file(&new);
+            let replaced = fs::hard_link(original, &new).and_then(|()| fs::rename(&new, link));
+            // Renaming leaves both names if they are of one file.
+            let _ = fs::remove_file(new);
+            replaced
+        }
         linked => linked,
     }
 }

@@ -30,7 +30,7 @@ use crate::rocks::database::Snapshot;
 use crate::spill::{Piece, Spill};
 use crate::stamps::{Clock, Journal, Origin};
 
-type Spilled = (Spill, Piece);
+type Spilled = (Arc<Spill>, Piece);
 type Queue<H> = queue::Queue<Entry, Cut<H>, Spilled>;
 type Ticket<'a, H> = queue::Ticket<'a, Entry, Cut<H>, Spilled>;
 pub(crate) type Segment = queue::Sealed<Spilled>;
@@ -103,6 +103,8 @@ pub(crate) struct Hook<H> {
     pub(crate) journal: Journal,
     pub(crate) single_deletes: SingleDeletes,
     stamps_writes: bool,
+    /// A TTL database drops a batch's single deletes, and gives them no sequence number.
+    drops_single_deletes: bool,
     state_dir: PathBuf,
     cuts: AtomicU64,
     journal_start: AtomicU64,
@@ -145,6 +147,7 @@ impl<H> Hook<H> {
     pub(crate) fn new(
         state_dir: &Path,
         config: &Config,
+        has_ttl: bool,
         wake: impl Fn(Due) + Send + Sync + 'static,
     ) -> Self {
         Self {
@@ -153,6 +156,7 @@ impl<H> Hook<H> {
             journal: Journal::new(state_dir),
             single_deletes: SingleDeletes::new(state_dir),
             stamps_writes: config.keeps_versions(),
+            drops_single_deletes: has_ttl,
             state_dir: state_dir.to_owned(),
             cuts: AtomicU64::new(0),
             journal_start: AtomicU64::new(0),
@@ -167,7 +171,14 @@ impl<H> Hook<H> {
 
     #[inline]
     pub(crate) fn begin_batch(&self, batch: &[u8], is_commit: bool) -> Pending<'_, H> {
-        let (count, records) = batch::split(batch);
+        let (mut count, mut records) = batch::split(batch);
+        let applied = (self.drops_single_deletes)
+            .then(|| without_single_deletes(records))
+            .flatten();
+        if let Some((applied_count, applied)) = &applied {
+            count = *applied_count;
+            records = applied;
+        }
         let keys = (records.len() > COPY_LIMIT)
             .then(|| keys_only(records))
             .flatten();
@@ -259,9 +270,14 @@ impl<H> Hook<H> {
 
     /// Moves sealed segments to the state's disk, if they take too much memory.
     pub(crate) fn spill(&self) -> io::Result<()> {
+        // They share a file, so that many small ones take one descriptor.
+        let mut shared = None;
         self.queue.spill(|frames| {
-            let mut spill = Spill::new(&self.state_dir)?;
-            spill.push(frames).map(|piece| (spill, piece))
+            let spill = match &shared {
+                Some(spill) => spill,
+                None => shared.insert(Arc::new(Spill::new(&self.state_dir)?)),
+            };
+            spill.push(frames).map(|piece| (Arc::clone(spill), piece))
         })
     }
 
@@ -271,6 +287,22 @@ impl<H> Hook<H> {
                 .recycle(Arc::into_inner(frames).unwrap_or_default());
         }
     }
+}
+
+/// The other records and their count, if there is any single delete.
+fn without_single_deletes(records: &[u8]) -> Option<(u32, Vec<u8>)> {
+    let is_single = |record: &Record<'_>| record.effect == Effect::SingleDelete;
+    Records::new(records).flatten().find(is_single)?;
+    let mut others = Vec::new();
+    let mut count = 0;
+    for record in Records::new(records) {
+        let record = record.ok()?;
+        if !is_single(&record) {
+            record.push_to(&mut others);
+            count += 1;
+        }
+    }
+    Some((count, others))
 }
 
 fn keys_only(records: &[u8]) -> Option<Vec<u8>> {

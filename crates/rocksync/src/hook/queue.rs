@@ -14,6 +14,7 @@ use super::sync::{Condvar, Mutex, MutexGuard};
 /// The backlog in memory and on disk together may be this many times the limit for memory.
 const BACKLOGS_IN_A_LIMIT: usize = 16;
 /// A writer waits this long for an updater that makes no progress, and then goes on unqueued.
+/// A cut waits as long for writers that are held up.
 const STALL_LIMIT: Duration = Duration::from_secs(2);
 /// How many snapshots a cut tries before it keeps new writers out.
 const OPEN_TRIES: usize = 8;
@@ -66,6 +67,8 @@ struct Slot<N> {
     entry: u64,
     began_at: u32,
     found_others: bool,
+    /// Whether a cut could not tell if it had landed, so that its sequence numbers count for nothing.
+    is_in_doubt: bool,
 }
 
 /// Who should be woken, now that the open segment has grown.
@@ -98,6 +101,7 @@ impl<N: Copy, C, S> State<N, C, S> {
                 entry: 0,
                 began_at: 0,
                 found_others: false,
+                is_in_doubt: false,
             });
         }
         let bytes = &mut self.slots[index].bytes;
@@ -225,7 +229,10 @@ impl<N: Copy, C, S> Queue<N, C, S> {
             true => state.open.has_unqueued = true,
             false => state.in_memory += push(&mut state.open, write),
         }
-        state.open.sequences += sequences;
+        match std::mem::take(&mut slot.is_in_doubt) {
+            true => state.open.has_unqueued = true,
+            false => state.open.sequences += sequences,
+        }
         slot.note = None;
         if slot.bytes.capacity() > SLOT_CAPACITY {
             slot.bytes = Vec::new();
@@ -243,6 +250,8 @@ impl<N: Copy, C, S> Queue<N, C, S> {
     #[inline]
     fn due(&self, state: &State<N, C, S>) -> Due {
         match state.open.cost {
+            // Held views can cut a backlog into segments that are all small.
+            _ if state.in_memory >= self.limit / 4 * 3 => Due::Spiller,
             cost if cost >= self.limit / 4 => Due::Spiller,
             cost if cost >= self.limit / 16 => Due::Updater,
             _ => Due::Nobody,
@@ -275,6 +284,7 @@ impl<N: Copy, C, S> Queue<N, C, S> {
     ///
     /// The count is off while a write has landed and not yet left, which passes at once, and after
     /// one that bypassed the hook. Only a snapshot with nobody inside can tell how many did that.
+    /// If none comes in time, the cut is made all the same, and the WAL must tell what it holds.
     pub(crate) fn cut<T, E>(
         &self,
         take: impl Fn() -> Result<(u64, T), E>,
@@ -282,12 +292,20 @@ impl<N: Copy, C, S> Queue<N, C, S> {
     ) -> Result<(), E> {
         let mut state = self.lock();
         let mut stance = Stance::Open { tries: OPEN_TRIES };
-        let mut patience = FIRST_PATIENCE;
+        let mut patience = Patience {
+            next: FIRST_PATIENCE,
+            left: STALL_LIMIT,
+        };
         let (sequence, snapshot) = loop {
             let taken = take();
             let is_exact =
                 |(sequence, _): &(u64, T)| state.inside() == 0 || state.accounts_for(*sequence);
-            if taken.as_ref().map_or(true, is_exact) {
+            let is_exact = taken.as_ref().map_or(true, is_exact);
+            if !is_exact && patience.left.is_zero() {
+                state.open.has_unqueued = true;
+                (state.slots.iter_mut()).for_each(|slot| slot.is_in_doubt = slot.note.is_some());
+            }
+            if is_exact || patience.left.is_zero() {
                 if stance == Stance::Closed {
                     self.reopen(&mut state);
                 }
@@ -317,7 +335,7 @@ impl<N: Copy, C, S> Queue<N, C, S> {
         &self,
         mut state: MutexGuard<'a, State<N, C, S>>,
         stance: Stance,
-        patience: &mut Duration,
+        patience: &mut Patience,
     ) -> (MutexGuard<'a, State<N, C, S>>, Stance) {
         let is_outlasted = |state: &State<N, C, S>, entries: u64| {
             state.insiders().any(|slot| slot.entry < entries)
@@ -334,14 +352,17 @@ impl<N: Copy, C, S> Queue<N, C, S> {
         // Writers that come and go beside a slow one should not pay for waking this thread.
         let watches = usize::from(!matches!(stance, Stance::Outlasted { .. }));
         state.watching += watches;
-        let (mut state, wait) = (self.somebody_left.wait_timeout(state, *patience))
+        let (mut state, wait) = (self.somebody_left.wait_timeout(state, patience.next))
             .unwrap_or_else(PoisonError::into_inner);
         state.watching -= watches;
+        if wait.timed_out() {
+            patience.left = patience.left.saturating_sub(patience.next);
+        }
         if stance != Stance::Closed || !wait.timed_out() {
             return (state, stance);
         }
         self.reopen(&mut state);
-        *patience = LAST_PATIENCE.min(*patience * 2);
+        patience.next = LAST_PATIENCE.min(patience.next * 2);
         let entries = state.entries;
         (state, Stance::Outlasted { entries })
     }
@@ -367,7 +388,7 @@ impl<N: Copy, C, S> Queue<N, C, S> {
     }
 
     /// Moves the newest sealed segments to where `write` puts them, while they take too much memory.
-    pub(crate) fn spill<E>(&self, write: impl Fn(&[u8]) -> Result<S, E>) -> Result<(), E> {
+    pub(crate) fn spill<E>(&self, mut write: impl FnMut(&[u8]) -> Result<S, E>) -> Result<(), E> {
         while let Some(frames) = self.next_to_spill() {
             let place = Frames::Spilled(Arc::new(write(&frames)?));
             let state = &mut *self.lock();
@@ -423,6 +444,12 @@ impl<N: Copy, C, S> Queue<N, C, S> {
         let unfolded = sealed.chain([unsealed.sealed().frames]).collect();
         (Reserved(self), unfolded)
     }
+}
+
+/// How long a cut waits the next time, and in all.
+struct Patience {
+    next: Duration,
+    left: Duration,
 }
 
 /// How a cut treats new writers while it waits.

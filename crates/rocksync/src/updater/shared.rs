@@ -64,9 +64,11 @@ impl Shared {
                 let _ = spiller.try_send(true);
             }
         };
+        let default = plan.site.options.traits("default", plan.way);
+        let has_ttl = default.is_some_and(|traits| traits.has_ttl);
         let shared = Self {
             attachment: Attachment::new(&plan, database, source),
-            hook: hook::Hook::new(&plan.state_dir, &plan.config, wake),
+            hook: hook::Hook::new(&plan.state_dir, &plan.config, has_ttl, wake),
             kept_logs: KeptLogs::new(&plan.state_dir, plan.config.kept_log_bytes),
             desk,
             report: Arc::new(Report::new(&plan.site.path)),

@@ -22,6 +22,11 @@ struct Slot {
 pub(crate) struct Hold(Arc<Slot>);
 
 impl Hold {
+    /// Whether it has been released, so that nobody can ask for its view.
+    pub(crate) fn is_abandoned(&self) -> bool {
+        Arc::strong_count(&self.0) == 1
+    }
+
     pub(crate) fn fulfil(self, view: Result<View, Error>) {
         *self.0.view.lock() = Some(view.map_err(|error| match error {
             Error::NotReady(reason) => reason,

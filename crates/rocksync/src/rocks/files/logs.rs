@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom};
+use std::ops::Bound::{Excluded, Unbounded};
 use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -61,14 +62,14 @@ impl Logs {
         ))
     }
 
+    fn start_of(&self, number: u64) -> Option<u64> {
+        start(&self.open(number)?.next_record().ok()??)
+    }
+
     /// The newest log that starts at or before this sequence number.
     pub(crate) fn holder_of(&self, sequence: u64) -> Option<u64> {
-        let starts_in_time = |number: &u64| {
-            let first = self
-                .open(*number)
-                .and_then(|mut log| log.next_record().ok()?);
-            (first.as_deref().and_then(start)).is_some_and(|start| start <= sequence)
-        };
+        let starts_in_time =
+            |number: &u64| self.start_of(*number).is_some_and(|own| own <= sequence);
         self.0.keys().copied().rfind(starts_in_time)
     }
 
@@ -80,13 +81,18 @@ impl Logs {
         visit: &mut dyn FnMut(&[u8]) -> ControlFlow<()>,
     ) {
         let first = self.holder_of(sequence + 1).unwrap_or(0);
-        for mut log in self
-            .0
-            .range(first..)
-            .filter_map(|(number, _)| self.open(*number))
-        {
+        for number in self.0.range(first..).map(|(number, _)| *number) {
+            let Some(mut log) = self.open(number) else {
+                continue;
+            };
+            // After a write that failed, the next log has its sequence numbers again.
+            let mut later = self.0.range((Excluded(number), Unbounded));
+            let end = later.find_map(|(later, _)| self.start_of(*later));
             while let Ok(Some(batch)) = log.next_record() {
-                if start(&batch).is_some_and(|start| start > sequence) && visit(&batch).is_break() {
+                let wanted = sequence + 1..end.unwrap_or(u64::MAX);
+                if start(&batch).is_some_and(|start| wanted.contains(&start))
+                    && visit(&batch).is_break()
+                {
                     return;
                 }
             }

@@ -123,6 +123,10 @@ impl Keeper {
         }
     }
 
+    pub(crate) fn last_snapshot(&self) -> Option<Arc<Snapshot>> {
+        self.at.as_ref().map(|at| Arc::clone(&at.snapshot))
+    }
+
     fn rows(&self) -> u64 {
         self.families.values().map(Family::rows).sum()
     }

@@ -102,7 +102,13 @@ impl Keeper {
             self.rebuild_all(Cause::UNKNOWN_RECORD)?;
         }
         for range in &ranges {
-            self.touch_range(range.record, range.until, range.stamping, snapshot)?;
+            self.touch_range(
+                self.last_snapshot(),
+                range.record,
+                range.until,
+                range.stamping,
+                snapshot,
+            )?;
         }
         if !ranges.is_empty() {
             self.touch_overtaken(frames, &ranges, now);
@@ -135,16 +141,17 @@ impl Keeper {
         }
     }
 
-    /// Touches the rows that a range held at the last cut. The ledger is in hash order, and cannot list them.
+    /// Touches the rows that a range holds in `before`. The ledger is in hash order, and cannot list them.
     pub(crate) fn touch_range(
         &mut self,
+        before: Option<Arc<Snapshot>>,
         record: Record<'_>,
         until: &[u8],
         stamping: Stamping,
         snapshot: &Snapshot,
     ) -> Result<(), Trouble> {
         let is_watched = self.has_repair_views();
-        let (Some(at), Some(family)) = (&self.at, self.families.get_mut(&record.family)) else {
+        let (Some(before), Some(family)) = (before, self.families.get_mut(&record.family)) else {
             return self.rebuild(record.family, Cause::RANGE);
         };
         if is_watched {
@@ -165,7 +172,7 @@ impl Keeper {
         } else {
             MIN_RANGE_ALLOWANCE.max(family.rows() / 8)
         };
-        let (before, family) = (Arc::clone(&at.snapshot), family.reference.clone());
+        let family = family.reference.clone();
         let mut next = Some(record.key.to_vec());
         while let Some(from) = next.take() {
             before.rows().keys(&family, &from, until, &mut |key| {

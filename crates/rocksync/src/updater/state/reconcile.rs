@@ -129,7 +129,7 @@ impl Family {
     #[inline]
     fn change(&self, touched: &Touched<'_>, old: Held, with: &Reconciling<'_>, out: &mut Changes) {
         let Touched { hash, key, touch } = touched;
-        let mut known = self.successor(old.known, touch);
+        let mut known = self.successor(old.known, touch, with.now);
         if self.has_expired(known, with.now) {
             out.horizon = out.horizon.max(Some(time(known.version).0));
             known = Known::default();
@@ -164,10 +164,10 @@ impl Family {
     }
 
     #[inline]
-    fn successor(&self, old: Known, touch: &Touch) -> Known {
+    fn successor(&self, old: Known, touch: &Touch, now: Stamp) -> Known {
         let fingerprint = touch.fingerprint();
         let version = match self.record.stamped {
-            true => touch.stamping.version(old, fingerprint),
+            true => touch.stamping.version(old, fingerprint, now),
             false => Version::Unstamped,
         };
         Known {

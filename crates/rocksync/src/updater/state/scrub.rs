@@ -17,6 +17,13 @@ use crate::error::Trouble;
 use crate::ledger::{Pass, Step};
 use crate::report::Cause;
 
+/// A slice that has been read, and is still to be committed.
+struct Sliced {
+    read: Read,
+    is_scrub: bool,
+    ends_stage: bool,
+}
+
 impl Keeper {
     /// Reads about `budget` bytes more of a family's pass, and gives how many it read.
     ///
@@ -27,7 +34,7 @@ impl Keeper {
         self.commit()?;
         let outcome = self.read_slice(id, budget);
         let Some(family) = self.families.get_mut(&id) else {
-            return outcome;
+            return Ok(0);
         };
         match outcome {
             Err(trouble @ Trouble::Family { .. }) => {
@@ -46,14 +53,14 @@ impl Keeper {
             }
             outcome => {
                 family.unreadable = None;
-                outcome
+                outcome?.map_or(Ok(0), |sliced| self.commit_slice(id, sliced))
             }
         }
     }
 
-    fn read_slice(&mut self, id: u32, budget: u64) -> Result<u64, Trouble> {
+    fn read_slice(&mut self, id: u32, budget: u64) -> Result<Option<Sliced>, Trouble> {
         let (Some(at), Some(family)) = (&self.at, self.families.get_mut(&id)) else {
-            return Ok(0);
+            return Ok(None);
         };
         let snapshot = Arc::clone(&at.snapshot);
         let pass = family.record.pass.get_or_insert_with(Pass::scrub).clone();
@@ -123,6 +130,19 @@ impl Keeper {
 
         family.audit = audit;
         family.move_on(pass, next);
+        Ok(Some(Sliced {
+            read,
+            is_scrub,
+            ends_stage,
+        }))
+    }
+
+    fn commit_slice(&mut self, id: u32, sliced: Sliced) -> Result<u64, Trouble> {
+        let Sliced {
+            read,
+            is_scrub,
+            ends_stage,
+        } = sliced;
         self.pending = read.found;
         self.pending.is_a_scan = true;
         let changed = self.commit()?;
@@ -135,6 +155,7 @@ impl Keeper {
                     .gauges
                     .mended(&family.record.name, changed);
                 tracing::info!(
+                    family = family.record.name,
                     rows = changed,
                     "the scrub found rows that changed with no write"
                 );

@@ -78,11 +78,20 @@ impl Stamping {
 
     /// The version of a row that the ledger held as `old` and that now has `fingerprint`.
     /// Doing it twice changes nothing, so the journal can be replayed at any time.
-    pub(crate) fn version(self, old: Known, fingerprint: Option<Fingerprint>) -> Version {
+    pub(crate) fn version(
+        self,
+        old: Known,
+        fingerprint: Option<Fingerprint>,
+        now: Stamp,
+    ) -> Version {
         let changed = old.fingerprint != fingerprint;
         match self {
             Self::FromValue(version) => version,
             Self::Carried(version) if changed || old == Known::default() => version,
+            // Only a row that the ledger has never held can be older than rocksync.
+            Self::IfChanged(Version::Unstamped) if changed && old != Known::default() => {
+                past(Version::Lost(now), old.version)
+            }
             Self::IfChanged(version) if changed => past(version, old.version),
             Self::Written(Origin { version, by_repair })
                 if changed || time(version) > time(old.version) =>

@@ -1,5 +1,7 @@
 //! The WAL as a source of keys: for writes that bypassed the hook, or that a crash took from the queue.
 
+use std::sync::Arc;
+
 use super::Tracker;
 use crate::error::Trouble;
 use crate::report::Cause;
@@ -41,6 +43,10 @@ impl Tracker {
 
         let stamping = Stamping::unknown(self.shared.hook.clock.tick());
         let logs = self.logs(snapshot.database());
+        let trusted = match self.was_replayed(after, cursor, snapshot)? {
+            true => cursor,
+            false => after,
+        };
         let mut straddling = None;
         let is_whole = Stretch {
             after,
@@ -52,7 +58,7 @@ impl Tracker {
             |start, end, records| {
                 // With pipelined writes a snapshot can fall inside a logged batch, which is then read again.
                 straddling = (end > last).then(|| start - 1);
-                let mut records = Records::new(if end > cursor { records } else { &[] });
+                let mut records = Records::new(if end > trusted { records } else { &[] });
                 for record in &mut records {
                     let Ok(record) = record else { return Ok(false) };
                     match record.effect {
@@ -72,7 +78,13 @@ impl Tracker {
                             self.keeper.rebuild(record.family, Cause::RANGE)?;
                         }
                         Effect::DeleteUntil(until) => {
-                            self.keeper.touch_range(record, until, stamping, snapshot)?
+                            // If the ledger has had it already, only the rows that have come back are in doubt.
+                            let before = match end > cursor {
+                                true => self.keeper.last_snapshot(),
+                                false => Some(Arc::clone(snapshot)),
+                            };
+                            self.keeper
+                                .touch_range(before, record, until, stamping, snapshot)?
                         }
                         // The WAL's values are not used: a TTL database logs them with a suffix that reads do not show.
                         _ => self.keeper.touch(
@@ -93,6 +105,20 @@ impl Tracker {
             self.keeper.pending = Pending::default();
         }
         Ok(is_whole)
+    }
+
+    /// Whether the database is known to have the writes in this stretch, which the ledger holds.
+    /// Our link to an earlier session's log does not show that RocksDB still had that log as it reopened.
+    fn was_replayed(&self, after: u64, last: u64, snapshot: &Snapshot) -> Result<bool, Trouble> {
+        if self.keeper.at.is_some() {
+            return Ok(true);
+        }
+        let logs = snapshot.database().logs();
+        let first = after + 1;
+        Stretch { after, first, last }.read(
+            |after, visit| logs.read_after(after, visit),
+            |_, _, _| Ok(true),
+        )
     }
 
     fn is_one_row(&self, range: batch::Record<'_>) -> bool {

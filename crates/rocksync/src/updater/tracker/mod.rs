@@ -109,7 +109,7 @@ impl Tracker {
             self.keeper.commit_if_due()?;
         }
         match cut.hold {
-            Some(hold) if advanced => self.keeper.serve_hold(hold),
+            Some(hold) if advanced && !hold.is_abandoned() => self.keeper.serve_hold(hold),
             _ => Ok(()),
         }
     }
