@@ -1,7 +1,7 @@
 //! What it costs to find a difference of any size between two real databases.
 
 mod peers;
-mod targets;
+mod worst;
 
 use std::path::Path;
 
@@ -167,7 +167,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
         }
     }
     if !args.json {
-        targets::print(&cases, whole.status()?.families[0].capacity);
+        worst::print(&cases, whole.status()?.families[0].capacity);
     }
     Ok(())
 }

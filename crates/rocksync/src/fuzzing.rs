@@ -6,7 +6,7 @@ use std::path::Path;
 use crate::hook::SingleDeletes;
 use crate::rocks::batch::{self, Records};
 use crate::rocks::files::{
-    Edit, LogReader, LogWriter, Manifest, OptionsFile, Survey, WalDir, log_path,
+    Edit, LogReader, LogWriter, Logs, Manifest, OptionsFile, Survey, WalDir, log_path,
 };
 use crate::rocks::options::Way;
 use crate::stamps::Journal;
@@ -41,8 +41,8 @@ pub fn wal(dir: &Path, batches: &[&[u8]], at: usize, harm: &[u8]) -> io::Result<
     let wal = WalDir(dir.to_owned());
     let _ = (
         Survey::of(&wal, 0),
-        wal.stale_until(|| 0),
-        wal.opened_above(2, 0),
+        Logs::of(&wal).stale_until(|| 0),
+        Logs::of(&wal).opened_above(2, 0),
     );
     let mut log = LogReader::open(&path, 1)?;
     std::iter::from_fn(|| log.next_record().transpose()).collect()
