@@ -435,6 +435,7 @@ fn an_archived_log_whose_sequence_numbers_were_used_again_is_not_believed() {
 }
 
 #[test]
+#[cfg_attr(not(feature = "current-rocksdb"), ignore)]
 fn a_diff_of_two_directories_indexes_both_at_once() {
     let dir = tempfile::tempdir().unwrap();
     let open = |name: &str, config: Config| {
