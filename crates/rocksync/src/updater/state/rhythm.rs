@@ -46,7 +46,8 @@ impl Rhythm {
 
     /// The time between commits, while the next check is expected.
     fn warm_period(&self, now: Instant) -> Option<Duration> {
-        let since_view = now - self.viewed_at?;
+        // So long a linger asks for no folding but that of views.
+        let since_view = now - self.viewed_at.filter(|_| self.linger <= LONGEST_WAIT)?;
         let pause = self.pause.filter(|pause| since_view < 3 * *pause)?;
         Some(SHORTEST_PERIOD.max(pause / COMMITS_IN_A_PAUSE)).filter(|period| *period < self.linger)
     }
@@ -84,5 +85,7 @@ mod tests {
             Some(Duration::from_millis(100))
         );
         assert_eq!(rhythm.warm_period(at(13_000)), None);
+        rhythm.linger = Duration::MAX;
+        assert_eq!(rhythm.warm_period(at(6000)), None);
     }
 }
