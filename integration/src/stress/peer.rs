@@ -87,11 +87,18 @@ pub(crate) fn repair(
 ) -> Result<Rows, Failure> {
     let peer = Peer::holding(setup, way, target);
     let mut skips = Vec::new();
-    let mut report = rocksync::sync(peer.replica(), handle, &mirror(), |row| {
-        if let Action::Skipped(skip) = row.action {
-            skips.push((row.family, skip.to_string()));
-        }
-    })?;
+    let mut attempt = || {
+        rocksync::sync(peer.replica(), handle, &mirror(), |row| {
+            if let Action::Skipped(skip) = row.action {
+                skips.push((row.family, skip.to_string()));
+            }
+        })
+    };
+    // A family can be rescanned meanwhile, as when a tiny MANIFEST comes and goes unread.
+    let first = attempt();
+    let is_overtaken = |error: &rocksync::Error| error.to_string().contains("run the repair again");
+    let is_repeated = first.as_ref().is_err_and(is_overtaken);
+    let mut report = if is_repeated { attempt() } else { first }?;
     // The refusal of one family comes with each of its rows.
     let refused = setup.refused(Way::Repair);
     for (family, reason) in skips {
@@ -104,7 +111,7 @@ pub(crate) fn repair(
     }
     let after = mirrored(setup, target, before, &report.diff)?;
     let due = rows::differing(before, &after).len() as u64;
-    match report.written + report.deleted == due || setup.drops_rows() {
+    match report.written + report.deleted == due || setup.drops_rows() || is_repeated {
         true => Ok(after),
         false => Err(Failure::Wrong(format!("{due} rows differ: {report:?}"))),
     }

@@ -32,7 +32,13 @@ impl<'a> Workload<'a> {
 
     pub(crate) fn write(&mut self, model: &Model<'_>) -> Write {
         let route = self.route();
-        let has_range_deletes = self.setup.kind != Kind::Transactional;
+        // A put that RocksDB makes in place stays under an earlier range delete.
+        let puts_in_place = self
+            .setup
+            .families
+            .iter()
+            .any(|own| own.has("inplace_update_support"));
+        let has_range_deletes = self.setup.kind != Kind::Transactional && !puts_in_place;
         if has_range_deletes && !route.is_transaction() && self.rng.random_bool(0.05) {
             let changes = vec![self.range_delete()];
             return Write { route, changes };

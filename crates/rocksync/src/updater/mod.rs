@@ -157,7 +157,7 @@ impl Updater {
 
     /// Folds if that is due, answers what it can, and does one slice of background work.
     fn turn(&mut self) -> Result<(), Trouble> {
-        self.open()?;
+        self.open()?.keeper.is_awaited = !self.waiting.is_empty();
         if self.is_behind()
             || self.shared.hook.queue.wants_folding()
             || Instant::now() >= self.next_turn

@@ -61,6 +61,10 @@ impl Scenario<'_> {
             .collect();
         if !changes.is_empty() {
             eprintln!("  {} late single deletes", changes.len());
+            if is_hooked {
+                // The hook writes ordinary deletes for these.
+                (self.model.need_hook).extend(changes.iter().map(|(id, _)| id.clone()));
+            }
             let route = Route::Logged;
             self.write(Write { route, changes });
         }

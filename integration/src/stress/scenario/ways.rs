@@ -36,10 +36,6 @@ impl Scenario<'_> {
     }
 
     pub(super) fn check_followed(&mut self) {
-        // Until it starts again, a follower shows the rows in its WAL, which it will then drop.
-        if !self.is_running && self.setup.has("best_efforts_recovery") {
-            return;
-        }
         let Some(directory) = self.followed.take() else {
             return;
         };

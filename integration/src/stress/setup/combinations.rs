@@ -49,6 +49,8 @@ const RULES_OUT: &[(&str, &str)] = &[
     ("allow_concurrent_memtable_write", "unordered_write"),
     ("unordered_write", "enable_pipelined_write"),
     ("unordered_write", "max_successive_merges"),
+    // Its first write never returns.
+    ("unordered_write", "manual_wal_flush"),
     ("atomic_flush", "enable_pipelined_write"),
     ("two_write_queues", "enable_pipelined_write"),
     ("write_dbid_to_manifest", "write_identity_file"),
@@ -144,7 +146,9 @@ pub(super) fn mend(setup: &mut Setup) {
             SLOW.iter()
                 .for_each(|slow| remove(&mut family.settings, slow));
         }
-        if holds(&family.settings, "compaction_style=kCompactionStyleFIFO") {
+        // RocksDB writes such blobs into one directory, and looks for them in another.
+        let misplaces_blobs = holds(&family.settings, "enable_blob_direct_write");
+        if misplaces_blobs || holds(&family.settings, "compaction_style=kCompactionStyleFIFO") {
             setup.has_db_paths = false;
         }
     }
@@ -156,7 +160,7 @@ pub(super) fn mend(setup: &mut Setup) {
             remove(&mut family.settings, "enable_blob_direct_write");
         }
     }
-    if setup.kind == Kind::Ttl {
+    if setup.kind == Kind::Ttl || (setup.kind == Kind::Transactional && setup.has_db_paths) {
         // As it closes, it deletes the live tables of the statistics, and then cannot be opened.
         remove(&mut setup.settings, "persist_stats_to_disk");
     }

@@ -67,11 +67,11 @@ impl InfoLog {
             Some((_, rest)) => Some(rest.rsplit_once(" dir, Total Num")?.0.into()),
             None => Some(line.split_once("cf_paths does not yet exist: ")?.1.into()),
         };
-        // A kill can cut the newest log short, as it is started or rolled.
+        // A kill can cut the newest log short or leave none, as it is started or rolled.
         let older = super::numbered(&self.dir, &format!("{}.old.", self.name), "");
         let older = older.unwrap_or_default().into_iter().rev();
         let logs = std::iter::once(self.dir.join(&self.name)).chain(older.map(|(_, path)| path));
-        let mut heads = logs.map_while(|log| head(&log));
+        let mut heads = logs.filter_map(|log| head(&log));
         let head = (heads.find(|head| head.contains("Options."))).unwrap_or_default();
         let summary = head.lines().take_while(|line| !line.contains("Options."));
         summary.filter_map(dir_in).collect()
@@ -89,4 +89,20 @@ fn session_in(log: &Path) -> Option<String> {
     let head = head(log)?;
     let (_, rest) = head.split_once("DB Session ID:")?;
     rest.split_whitespace().next().map(str::to_owned)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_last_whole_head_names_the_table_directories() {
+        let dir = tempfile::tempdir().unwrap();
+        let whole = "SST files in /hot dir, Total Num: 0\nOptions.error_if_exists: 0\n";
+        std::fs::write(dir.path().join("LOG.old.7"), whole).unwrap();
+        let log = InfoLog::new(dir.path(), None);
+        assert_eq!(log.table_dirs(), [Path::new("/hot")]);
+        std::fs::write(dir.path().join("LOG"), "RocksDB version").unwrap();
+        assert_eq!(log.table_dirs(), [Path::new("/hot")]);
+    }
 }

@@ -66,6 +66,8 @@ pub(crate) struct Keeper {
     pub(crate) at: Option<Point>,
     pub(crate) pending: Pending,
     pub(crate) rhythm: Rhythm,
+    /// Whether a request is waiting, so that commits must not yield to other threads.
+    pub(crate) is_awaited: bool,
     /// The journal's files below this number are gone.
     journal_start: u64,
     /// Each view that may repair holds a clone.
@@ -105,6 +107,7 @@ impl Keeper {
             at: None,
             pending: Pending::default(),
             rhythm: Rhythm::new(shared.config.linger),
+            is_awaited: false,
             journal_start: 0,
             repair_views: Arc::new(()),
             repair_ranges: 0,
@@ -139,7 +142,10 @@ impl Keeper {
         if !(is_enough || is_old || self.is_still_heavy()?) {
             return Ok(());
         }
-        match self.pending.len >= BACKGROUND_KEYS && self.shared.way.is_embedded() {
+        match self.pending.len >= BACKGROUND_KEYS
+            && self.shared.way.is_embedded()
+            && !self.is_awaited
+        {
             true => system::in_background(|| self.commit()).map(drop),
             false => self.commit().map(drop),
         }
