@@ -460,3 +460,20 @@ fn a_diff_of_two_directories_indexes_both_at_once() {
         "both were opened, and their rules differ: {refusal}"
     );
 }
+
+#[test]
+#[cfg(feature = "current-rocksdb")]
+fn a_secondary_sees_an_unlogged_write_that_a_flush_merges_into_a_logged_one() {
+    let dir = tempfile::tempdir().unwrap();
+    let path = dir.path().join("db");
+    let appends = plain_options().get_options_from_string("merge_operator=StringAppendOperator");
+    let primary = open_with(&path, &appends.unwrap(), &[]);
+    let mut batch = WriteBatch::default();
+    batch.put("row", "unlogged");
+    primary.write_without_wal(batch).unwrap();
+    primary.merge("row", "logged").unwrap();
+    let secondary = Directory::follow(&path, Config::default()).unwrap();
+    secondary.drain().unwrap();
+    primary.flush().unwrap();
+    assert_sketches(&secondary, "default", &scan(&primary, "default"));
+}

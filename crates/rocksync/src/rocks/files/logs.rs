@@ -3,7 +3,6 @@
 use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom};
-use std::ops::Bound::{Excluded, Unbounded};
 use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -66,6 +65,15 @@ impl Logs {
         start(&self.open(number)?.next_record().ok()??)
     }
 
+    /// The first sequence number in the logs from this one on.
+    pub(crate) fn start_from(&self, first: u64) -> Option<u64> {
+        (self.0.range(first..)).find_map(|(number, _)| self.start_of(*number))
+    }
+
+    pub(crate) fn newest(&self) -> u64 {
+        self.0.keys().next_back().copied().unwrap_or(0)
+    }
+
     /// The newest log that starts at or before this sequence number.
     pub(crate) fn holder_of(&self, sequence: u64) -> Option<u64> {
         let starts_in_time =
@@ -86,8 +94,7 @@ impl Logs {
                 continue;
             };
             // After a write that failed, the next log has its sequence numbers again.
-            let mut later = self.0.range((Excluded(number), Unbounded));
-            let end = later.find_map(|(later, _)| self.start_of(*later));
+            let end = number.checked_add(1).and_then(|next| self.start_from(next));
             while let Ok(Some(batch)) = log.next_record() {
                 let wanted = sequence + 1..end.unwrap_or(u64::MAX);
                 if start(&batch).is_some_and(|start| wanted.contains(&start))

@@ -1,5 +1,6 @@
 //! The WAL as a source of keys: for writes that bypassed the hook, or that a crash took from the queue.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::Tracker;
@@ -127,12 +128,49 @@ impl Tracker {
             && family.is_some_and(|family| family.traits.order == Order::Bytewise)
     }
 
+    /// Notes whether the live logs have a gap. A flush can merge such a write into a later one, or
+    /// cancel it, so its table need not show that it reached back so far.
+    pub(super) fn look_for_unlogged_writes(&mut self, snapshot: &Snapshot) {
+        let manifest = &self.tail.manifest;
+        let logs = self.logs(snapshot.database());
+        let allows_two_phase = self
+            .shared
+            .attachment
+            .site()
+            .options
+            .database
+            .is_on("allow_2pc");
+        let logged = logs.start_from(manifest.oldest_live_log(allows_two_phase));
+        let first = (manifest.last_sequence + 1).min(logged.unwrap_or(u64::MAX));
+        let stretch = Stretch {
+            after: first.saturating_sub(1),
+            first,
+            last: snapshot.rows().sequence(),
+        };
+        let is_whole = stretch.read(
+            |after, visit| logs.read_after(after, visit),
+            |_, _, _| Ok(true),
+        );
+        self.unlogged = match is_whole {
+            Ok(true) => BTreeMap::new(),
+            _ => (manifest.families.keys())
+                .map(|id| (*id, logs.newest()))
+                .collect(),
+        };
+    }
+
     /// A secondary sees a write made without the WAL only once it is flushed, perhaps long after its
     /// sequence number has passed. So a flush that reaches back past the checked part of the WAL
     /// needs the check to reach back too, or else a rescan.
     pub(super) fn check_flushes_were_logged(&mut self, snapshot: &Snapshot) -> Result<(), Trouble> {
         for change in self.tail.changes.clone() {
-            if let (Change::Listed { family, oldest }, Some(checked)) = (change, self.logged_after)
+            if let Change::Listed { family, .. } = change
+                && self.unlogged.contains_key(&family)
+            {
+                self.shared.report.note_log_gap();
+                self.keeper.rebuild(family, Cause::UNLOGGED_FLUSH)?;
+            } else if let (Change::Listed { family, oldest }, Some(checked)) =
+                (change, self.logged_after)
                 && oldest <= checked
             {
                 let stretch = Stretch {
@@ -153,6 +191,9 @@ impl Tracker {
                 }
             }
         }
+        let families = &self.tail.manifest.families;
+        (self.unlogged)
+            .retain(|id, log| families.get(id).is_some_and(|own| own.log_number <= *log));
         Ok(())
     }
 }

@@ -7,6 +7,7 @@ mod file_changes;
 mod lifecycle;
 mod logged;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -43,6 +44,8 @@ pub(super) struct Tracker {
     stale_until: u64,
     /// From this sequence number on, every write is known to have been logged.
     logged_after: Option<u64>,
+    /// The families whose memtables may hold a write from before that which was not, and the last log of that time.
+    unlogged: BTreeMap<u32, u64>,
     /// Whether the ledger stays at its cut until the rebuilds there are done.
     held_back: bool,
     floor: FloorTracker,
@@ -61,6 +64,7 @@ impl Tracker {
             floor_once_checked: 0,
             stale_until: 0,
             logged_after: None,
+            unlogged: BTreeMap::new(),
             held_back: false,
             floor: FloorTracker::default(),
             floor_tracked: None,
@@ -210,6 +214,9 @@ impl Tracker {
 
     /// Moves the cursor to `snapshot`, with the next commit.
     pub(super) fn reach(&mut self, snapshot: &Snapshot) {
+        if self.shared.way == Way::Follow && self.logged_after.is_none() {
+            self.look_for_unlogged_writes(snapshot);
+        }
         let position = &mut self.keeper.checkpoint.position;
         position.cursor = snapshot.rows().sequence();
         self.logged_after.get_or_insert(position.cursor);
