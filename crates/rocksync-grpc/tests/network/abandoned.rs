@@ -44,8 +44,8 @@ impl Store for Endless<Arc<Watched>> {
         self.inner.status()
     }
 
-    fn create_family(&self, _: &str) -> Result<(), Error> {
-        unimplemented!()
+    fn create_family(&self, name: &str) -> Result<(), Error> {
+        self.inner.create_family(name)
     }
 }
 
@@ -87,16 +87,16 @@ impl View for Endless<Arc<dyn View>> {
         self.inner.hash_key_id()
     }
 
-    fn value(&self, _: usize, _: &[u8]) -> Result<Option<Value>, Error> {
-        unimplemented!()
+    fn value(&self, family: usize, key: &[u8]) -> Result<Option<Value>, Error> {
+        self.inner.value(family, key)
     }
 
-    fn lookup(&self, _: usize, _: &[KeyHash], _: Visit<'_>) -> Result<(), Error> {
-        unimplemented!()
+    fn lookup(&self, family: usize, hashes: &[KeyHash], visit: Visit<'_>) -> Result<(), Error> {
+        self.inner.lookup(family, hashes, visit)
     }
 
-    fn repair(&self, _: usize, _: &[RowRepair]) -> Result<Vec<Outcome>, Error> {
-        unimplemented!()
+    fn repair(&self, family: usize, repairs: &[RowRepair]) -> Result<Vec<Outcome>, Error> {
+        self.inner.repair(family, repairs)
     }
 }
 
