@@ -135,7 +135,11 @@ impl Exchange {
         if matches!(step, Err(_) | Ok(Step::Done(_))) {
             self.stage = Stage::Over;
         }
-        step
+        // The errors of two sides name no position.
+        step.map_err(|error| match error {
+            Error::AtReplica { cause, .. } => *cause,
+            other => other,
+        })
     }
 
     /// Takes a side's response to its last request.
@@ -226,7 +230,8 @@ impl Exchange {
                     Some(opened) => Ok(opened),
                     None => next_answer!(replies[side], Open),
                 })?;
-                let agreement = Agreement::new(&opened, &self.options.diff.view_request()?)?;
+                let request = self.options.diff.view_request()?;
+                let agreement = Agreement::new(&opened.into_array(), &request)?;
                 let near = self.local.unwrap_or(Side::Left);
                 let far_protocol = self.links[other(near)].protocol();
                 let comparison =

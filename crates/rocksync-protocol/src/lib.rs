@@ -22,7 +22,7 @@
 //! # Ok::<(), rocksync_protocol::Error>(())
 //! ```
 
-mod compare;
+mod census;
 mod drive;
 mod exchange;
 mod file;
@@ -35,12 +35,13 @@ mod responder;
 mod search;
 mod wire;
 
-pub use compare::{CompareReport, compare};
-pub use drive::{PeerVersion, diff, register_metrics, status, sync};
+pub use census::{Census, CensusStep};
+pub use drive::{PeerVersion, compare, diff, register_metrics, status, sync};
 pub use exchange::{Exchange, Step};
 pub use file::{diff_file, export};
 pub use memory::{MemoryConfig, MemoryStore};
 pub use model::cancel::Cancel;
+pub use model::compare_report::CompareReport;
 pub use model::error::{Error, ErrorKind};
 pub use model::hasher::RowHasher;
 pub use model::limits::{

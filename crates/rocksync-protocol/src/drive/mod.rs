@@ -1,7 +1,9 @@
 //! Runs exchanges over blocking connections.
 
+mod calls;
 mod counters;
 mod fallback;
+mod many;
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
@@ -9,11 +11,14 @@ use std::time::{Duration, Instant};
 
 use rocksync_sketch::{Registry, Side};
 
+use calls::call_all;
 use counters::Counters;
 pub use counters::register_metrics;
 pub use fallback::PeerVersion;
 pub(crate) use fallback::connect;
+pub use many::compare;
 
+use crate::search::SIDES;
 use crate::wire::link::{Link, next_answer};
 use crate::wire::{Protocol, Query};
 use crate::{
@@ -127,13 +132,17 @@ fn drive(
     let mut exchange = exchange.local(local);
     let is_writing = Arc::new(AtomicBool::new(false));
     let sides_cancel = sparing_writes(cancel.clone(), is_writing.clone());
-    let mut left = connect(left, &sides_cancel)?;
-    let mut right = connect(right, &sides_cancel)?;
+    let mut connections = [
+        connect(left, &sides_cancel)?,
+        connect(right, &sides_cancel)?,
+    ];
+    let batch_len =
+        |[left, right]: &[Box<dyn Connection + '_>; 2]| left.batch_len().min(right.batch_len());
     let mut counted_bytes = 0;
     // However fast the link proves, a repair's batches grow only as earlier ones are written.
-    let mut earned_len = left.batch_len().min(right.batch_len());
+    let mut earned_len = batch_len(&connections);
     loop {
-        exchange.limit_batches(earned_len.min(left.batch_len()).min(right.batch_len()));
+        exchange.limit_batches(earned_len.min(batch_len(&connections)));
         match exchange.step()? {
             Step::Send {
                 left: to_left,
@@ -146,11 +155,10 @@ fn drive(
                     .flatten()
                     .all(|r| r.len() <= SHORT_REQUEST);
                 let in_turn = local.is_some() && counted_bytes > 0 && short;
-                let responses = call_both((&mut *left, to_left), (&mut *right, to_right), in_turn);
-                for (side, response) in [(Side::Left, responses.0), (Side::Right, responses.1)] {
-                    if let Some(response) = response {
-                        exchange.receive(side, &response?)?;
-                    }
+                let requests = [to_left, to_right].into_iter().enumerate();
+                let requests = requests.filter_map(|(side, request)| Some((side, request?)));
+                for (side, response) in call_all(&mut connections, requests, in_turn) {
+                    exchange.receive(SIDES[side], &response?)?;
                 }
                 let bytes = exchange.progress().bytes;
                 counters.bytes.increment(bytes - counted_bytes);
@@ -183,29 +191,6 @@ fn sparing_writes(cancel: Cancel, is_writing: Arc<AtomicBool>) -> Cancel {
         cancel.is_cancelled()
             && (!is_writing.load(Ordering::Relaxed)
                 || noticed.get_or_init(Instant::now).elapsed() > WRITE_GRACE)
-    })
-}
-
-type Call<'a> = (&'a mut dyn Connection, Option<Vec<u8>>);
-type Response = Option<Result<Vec<u8>, Error>>;
-
-/// Makes both calls: unless `in_turn`, at once, so that a round takes as long as its slower side.
-fn call_both(left: Call<'_>, right: Call<'_>, in_turn: bool) -> (Response, Response) {
-    let call = |(connection, request): Call<'_>| request.map(|request| connection.call(request));
-    if in_turn || left.1.is_none() || right.1.is_none() {
-        return (call(left), call(right));
-    }
-    let span = tracing::Span::current();
-    std::thread::scope(|scope| {
-        let spawned = std::thread::Builder::new()
-            .name("rocksync-exchange".to_owned())
-            .spawn_scoped(scope, || span.in_scope(|| call(left)));
-        let right = call(right);
-        let left = match spawned {
-            Ok(thread) => (thread.join()).unwrap_or_else(|panic| std::panic::resume_unwind(panic)),
-            Err(error) => Some(Err(Error::Busy(format!("cannot start a thread: {error}")))),
-        };
-        (left, right)
     })
 }
 

@@ -1,6 +1,7 @@
 //! What callers, stores and transports deal in.
 
 pub(crate) mod cancel;
+pub(crate) mod compare_report;
 pub(crate) mod error;
 pub(crate) mod hasher;
 pub(crate) mod key_set;

@@ -60,7 +60,8 @@ impl DiffOptions {
 
     /// Begins in this version of the protocol, 1 or 2. By default [`diff`](crate::diff),
     /// [`sync`](crate::sync) and [`compare`](crate::compare()) try 2 and fall back to 1. An
-    /// [`Exchange`](crate::Exchange) cannot connect again, so it speaks 1 unless rows are chosen.
+    /// [`Exchange`](crate::Exchange) or a [`Census`](crate::Census) cannot connect again, so it
+    /// speaks 1 unless rows are chosen.
     pub fn protocol_version(mut self, version: u8) -> Self {
         self.protocol_version = Some(version);
         self

@@ -1,4 +1,4 @@
-//! The first round trip: what the two sides have, and whether they can be compared.
+//! The first round trip: what the sides have, and whether they can be compared.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Debug;
@@ -6,28 +6,69 @@ use std::sync::Arc;
 
 use rocksync_sketch::{Digest, Side};
 
+use super::members::{Member, Members, blame};
+use super::pair::number;
 use super::{Pair, SIDES};
 use crate::model::selection::show_rule;
 use crate::wire::{FamilySummary, MAX_OFFERS, Offer, Opened, broken, printable};
 use crate::{Error, Stamp, Versioning, ViewRequest};
 
-/// One family, as the two sides have it.
+/// One family, as the sides have it.
 pub(crate) struct Pairing {
     pub(crate) name: Arc<str>,
     /// Its place in [`Agreement::families`].
     pub(crate) number: usize,
-    /// Its position in a side's view, and its summary. A side that lacks it has no rows.
-    sides: Pair<Option<(usize, FamilySummary)>>,
-    pub(super) offers: Pair<Option<Offer>>,
+    /// A side that lacks it has no rows. One peer can claim many families that all others lack, so
+    /// `None` must be small.
+    sides: Vec<Option<Box<Held>>>,
+    pub(super) members: Members,
+}
+
+/// What one side has said of a family.
+#[derive(Clone)]
+struct Held {
+    /// Its position in that side's view.
+    position: usize,
+    summary: FamilySummary,
+    offer: Option<Offer>,
 }
 
 impl Pairing {
+    /// Each side must have the rules of the first that has the family.
+    fn new(name: &str, number: usize, sides: Vec<Option<Box<Held>>>) -> Result<Self, Error> {
+        let mut first = None;
+        for (side, held) in sides.iter().enumerate() {
+            if let Some(held) = held {
+                let rules = &held.summary.rules;
+                let first = *first.get_or_insert(rules);
+                check_same("row rules", name, first, rules).map_err(blame(side))?;
+            }
+        }
+        let members = sides.iter().enumerate().map(|(side, held)| Member {
+            side,
+            position: held.as_ref().map(|held| held.position),
+            digest: (held.as_ref().map(|held| held.summary.digest)).unwrap_or_default(),
+        });
+        Ok(Self {
+            name: name.into(),
+            number,
+            members: Members::new(members),
+            sides,
+        })
+    }
+
     pub(crate) fn position(&self, side: Side) -> Option<usize> {
-        self.sides[side].as_ref().map(|(position, _)| *position)
+        Some(self.sides[number(side)].as_ref()?.position)
     }
 
     pub(crate) fn summary(&self, side: Side) -> Option<&FamilySummary> {
-        self.sides[side].as_ref().map(|(_, summary)| summary)
+        Some(&self.sides[number(side)].as_ref()?.summary)
+    }
+
+    /// What a member sent of the family with its answer to Open.
+    pub(super) fn offer(&self, member: usize) -> Option<&Offer> {
+        let held = self.sides[self.members.get(member).side].as_ref()?;
+        held.offer.as_ref()
     }
 
     pub(crate) fn digests(&self) -> Pair<Digest> {
@@ -35,8 +76,14 @@ impl Pairing {
     }
 
     pub(crate) fn differs(&self) -> bool {
-        let digests = self.digests();
-        digests.left != digests.right
+        self.members.len() > 1
+    }
+
+    /// Each member's summary, unless one lacks the family.
+    pub(super) fn summaries(&self) -> Option<Vec<&FamilySummary>> {
+        (self.members.iter())
+            .map(|member| Some(&self.sides[member.side].as_ref()?.summary))
+            .collect()
     }
 
     pub(crate) fn keeps_versions(&self, side: Side) -> bool {
@@ -48,61 +95,58 @@ pub(crate) struct Agreement {
     /// In order of name.
     pub(crate) families: Vec<Arc<Pairing>>,
     pub(crate) left_out: Vec<String>,
+    pub(super) sides: usize,
+    /// These are of the first two sides, which are all that a repair has.
     pub(crate) clocks: Pair<Stamp>,
     /// How many families each view has, compared or not.
     pub(crate) view_lens: Pair<usize>,
 }
 
 impl Agreement {
-    /// Pairs the families up.
-    pub(crate) fn new(opened: &Pair<Opened>, request: &ViewRequest) -> Result<Self, Error> {
+    /// Pairs up the families of two sides or more. Each side must agree with the first.
+    pub(crate) fn new(opened: &[Opened], request: &ViewRequest) -> Result<Self, Error> {
         let asked = &request.families;
-        check_rule(&opened.left, &opened.right)?;
-        check_hash_keys(opened.left.hash_key_id, opened.right.hash_key_id)?;
+        for (side, view) in opened.iter().enumerate().skip(1) {
+            check_views(&opened[0], view).map_err(blame(side))?;
+        }
         let is_asked = |name: &&String| request.wants(name);
-        let left_out: BTreeSet<&String> = (opened.left.left_out.iter())
-            .chain(&opened.right.left_out)
+        let left_out: BTreeSet<&String> = (opened.iter().flat_map(|view| &view.left_out))
             .filter(is_asked)
             .collect();
-        let mut by_name = BTreeMap::<&String, Pair<Option<_>>>::new();
-        for side in SIDES {
-            for (position, summary) in opened[side].families.iter().enumerate() {
-                let slot = &mut by_name.entry(&summary.name).or_default()[side];
-                if slot.replace((position, summary.clone())).is_some() {
-                    return Err(broken("a family is listed twice"));
+        let mut by_name = BTreeMap::new();
+        for (side, view) in opened.iter().enumerate() {
+            for (position, summary) in view.families.iter().enumerate() {
+                let sides = by_name.entry(&summary.name);
+                let slot = &mut sides.or_insert_with(|| vec![None; opened.len()])[side];
+                let mut offers = view.offers.iter().take(MAX_OFFERS);
+                let held = Held {
+                    position,
+                    summary: summary.clone(),
+                    offer: offers.find(|offer| offer.family == position).cloned(),
+                };
+                if slot.replace(Box::new(held)).is_some() {
+                    return Err(blame(side)(broken("a family is listed twice")));
                 }
             }
         }
         by_name.retain(|name, _| is_asked(name) && !left_out.contains(name));
         if let Some(name) = asked.iter().find(|name| !by_name.contains_key(name)) {
-            return Err(unknown_family(name, &[&opened.left, &opened.right]));
+            return Err(unknown_family(name, &Vec::from_iter(opened)));
         }
         check_covers_something(by_name.len() + left_out.len(), request)?;
-        let mut families = Vec::new();
-        for (number, (name, sides)) in by_name.into_iter().enumerate() {
-            if let (Some((_, left)), Some((_, right))) = (&sides.left, &sides.right) {
-                check_same("row rules", name, &left.rules, &right.rules)?;
-            }
-            families.push(Arc::new(Pairing {
-                name: name.as_str().into(),
-                number,
-                offers: Pair::from_fn(|side| {
-                    let (position, _) = sides[side].as_ref()?;
-                    let mut offers = opened[side].offers.iter().take(MAX_OFFERS);
-                    offers.find(|offer| offer.family == *position).cloned()
-                }),
-                sides,
-            }));
-        }
+        let families = (by_name.into_iter().enumerate())
+            .map(|(number, (name, sides))| Pairing::new(name, number, sides).map(Arc::new))
+            .collect::<Result<_, _>>()?;
         Ok(Self {
             families,
             left_out: left_out.into_iter().cloned().collect(),
-            clocks: Pair::from_fn(|side| opened[side].taken_at),
-            view_lens: Pair::from_fn(|side| opened[side].families.len()),
+            sides: opened.len(),
+            clocks: Pair::from_fn(|side| opened[number(side)].taken_at),
+            view_lens: Pair::from_fn(|side| opened[number(side)].families.len()),
         })
     }
 
-    /// Each family that a side lacks, and that side.
+    /// Each family that one of two sides lacks, and that side.
     pub(crate) fn absent(&self) -> Vec<(String, Side)> {
         let lacking = |family: &Arc<Pairing>| {
             let side = (SIDES.into_iter()).find(|&side| family.position(side).is_none())?;
@@ -112,7 +156,12 @@ impl Agreement {
     }
 }
 
-pub(crate) fn check_covers_something(families: usize, request: &ViewRequest) -> Result<(), Error> {
+fn check_views(left: &Opened, right: &Opened) -> Result<(), Error> {
+    check_rule(left, right)?;
+    check_hash_keys(left.hash_key_id, right.hash_key_id)
+}
+
+fn check_covers_something(families: usize, request: &ViewRequest) -> Result<(), Error> {
     if families == 0 && !request.selection.excluded_families.is_empty() {
         let problem = "it covers nothing, as every family is excluded; exclude fewer";
         return Err(Error::Selection(problem.to_owned()));
@@ -121,7 +170,7 @@ pub(crate) fn check_covers_something(families: usize, request: &ViewRequest) -> 
 }
 
 /// A server that is bound to a range shows only that to a peer which chose none.
-pub(crate) fn check_rule(left: &Opened, right: &Opened) -> Result<(), Error> {
+fn check_rule(left: &Opened, right: &Opened) -> Result<(), Error> {
     if left.rule == right.rule {
         return Ok(());
     }

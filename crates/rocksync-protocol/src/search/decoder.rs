@@ -3,17 +3,22 @@
 //! A part that fails first grows, if its scheme nests, so that no byte already sent is wasted.
 //! At its ceiling it splits: one half is asked for, and the other is what remains. A [`Schedule`]
 //! ends this early, and leaves the last few parts to the far side.
+//!
+//! Of many members, each is asked for the same sketches once, and a part has decoded when it has
+//! between the first member and every other.
 
 use std::time::{Duration, Instant};
 
 use rocksync_sketch::{Element, KeyHash, Params, Part, Sketch};
 
-use super::route::{Sketching, deviation, share};
+use super::Round;
+use super::members::Members;
+use super::route::{deviation, share};
 use super::schedule::{Room, Schedule};
-use super::{Pair, Pairing, Queries, Replies, SIDES};
+use super::sketching::Sketching;
 use crate::Error;
 use crate::parallel::try_map;
-use crate::wire::link::{next_answer, of_len};
+use crate::wire::link::{Answers, next_answer, of_len};
 use crate::wire::{MAX_DECODED, MAX_LIST_LEN, Parts, Query, Shape};
 
 const MAX_ROUNDS: usize = 10;
@@ -24,6 +29,9 @@ const GROWTH: [f64; 4] = [1.0, 1.6, 3.5, 8.0];
 const MAX_GROWN: usize = 4096;
 /// This much capacity decodes sooner than other threads would wake.
 const QUICK_DECODE: usize = 512;
+
+/// One of something for each member but the first: what lies between it and the first.
+type Between<T> = Vec<T>;
 
 pub(super) struct Decoder {
     sketching: Sketching,
@@ -39,37 +47,37 @@ pub(super) struct Decoder {
     rounds: usize,
     /// How many more bytes are worth asking for.
     budget: usize,
-    elements: Vec<Element>,
+    elements: Between<Vec<Element>>,
     pub(super) time: Duration,
 }
 
 struct OpenPart {
     part: Part,
-    /// What each side has sent of its sketch.
-    bytes: Pair<Vec<u8>>,
+    /// What each member has sent of its sketch. It is empty until they have.
+    bytes: Vec<Vec<u8>>,
     /// If the part is a lower half: the upper half, and the difference over both.
-    sibling: Option<(Part, Box<dyn Sketch>)>,
+    sibling: Option<(Part, Between<Box<dyn Sketch>>)>,
 }
 
 impl OpenPart {
     fn new(part: Part) -> Self {
         Self {
             part,
-            bytes: Pair::default(),
+            bytes: Vec::new(),
             sibling: None,
         }
     }
 }
 
 enum Attempt {
-    Decoded(Vec<Element>),
-    Failed(OpenPart, Box<dyn Sketch>),
+    Decoded(Between<Vec<Element>>),
+    Failed(OpenPart, Between<Box<dyn Sketch>>),
 }
 
 pub(super) enum Decoding {
     More,
     /// Elements that ascend and are not verified yet, and the sketches that the stragglers need.
-    Listed(Vec<Element>, Option<(Shape, Parts)>),
+    Listed(Between<Vec<Element>>, Option<(Shape, Parts)>),
     GaveUp,
 }
 
@@ -106,12 +114,12 @@ impl Decoder {
 
     /// How many bytes of each part's sketch are here already, and how many are missing.
     fn held_and_missing(&self) -> Result<(usize, usize), Error> {
-        let held = self.open.first().map_or(0, |open| open.bytes.left.len());
+        let held = (self.open.first().and_then(|open| open.bytes.first())).map_or(0, Vec::len);
         let len = self.sketching.scheme.encoded_len(self.params())?;
         Ok((held, len.saturating_sub(held)))
     }
 
-    pub(super) fn ask(&self, family: &Pairing) -> Result<Queries, Error> {
+    pub(super) fn ask(&self, members: &Members) -> Result<Round, Error> {
         let (skip, _) = self.held_and_missing()?;
         let query = |family| Query::Sketches {
             family,
@@ -119,29 +127,36 @@ impl Decoder {
             skip,
             parts: Parts(self.open.iter().map(|open| open.part).collect()),
         };
-        Ok(Pair::from_fn(|side| {
-            Vec::from_iter(family.position(side).map(query))
-        }))
+        Ok(members.ask(|_, family| [query(family)]))
     }
 
-    pub(super) fn advance(&mut self, replies: &mut Replies) -> Result<Decoding, Error> {
+    pub(super) fn advance(
+        &mut self,
+        members: &Members,
+        replies: &mut [Answers],
+    ) -> Result<Decoding, Error> {
         let (_, missing) = self.held_and_missing()?;
         let total = missing * self.open.len();
-        for side in SIDES {
-            let bytes = of_len(next_answer!(replies[side], Sketches)?, total)?;
-            for (open, more) in self.open.iter_mut().zip(bytes.chunks(missing.max(1))) {
-                open.bytes[side].extend_from_slice(more);
-            }
+        for open in &mut self.open {
+            open.bytes.resize(members.len(), Vec::new());
         }
+        members.read(replies, |member, answers| {
+            let bytes = of_len(next_answer!(answers, Sketches)?, total)?;
+            for (open, more) in self.open.iter_mut().zip(bytes.chunks(missing.max(1))) {
+                open.bytes[member].extend_from_slice(more);
+            }
+            Ok(())
+        })?;
+        self.elements.resize(members.len() - 1, Vec::new());
         self.budget = self.budget.saturating_sub(total);
         self.rounds += 1;
 
         let open = std::mem::take(&mut self.open);
         let attempt = |open| {
             let started = Instant::now();
-            Ok((self.attempt(open)?, started.elapsed()))
+            Ok((self.attempt(members, open)?, started.elapsed()))
         };
-        let attempts = if open.len() * self.capacity <= QUICK_DECODE {
+        let attempts = if open.len() * self.capacity * self.elements.len() <= QUICK_DECODE {
             open.into_iter().map(attempt).collect()
         } else {
             try_map(open, attempt)
@@ -151,12 +166,16 @@ impl Decoder {
             self.time += time;
             for attempt in attempts {
                 match attempt {
-                    Attempt::Decoded(elements) => self.elements.extend(elements),
+                    Attempt::Decoded(lists) => {
+                        for (elements, list) in self.elements.iter_mut().zip(lists) {
+                            elements.extend(list);
+                        }
+                    }
                     Attempt::Failed(open, difference) => failed.push((open, difference)),
                 }
             }
         }
-        if self.elements.len() > MAX_LIST_LEN {
+        if self.elements.iter().map(Vec::len).sum::<usize>() > MAX_LIST_LEN {
             return Ok(Decoding::GaveUp);
         }
         if failed.is_empty() {
@@ -180,29 +199,38 @@ impl Decoder {
     }
 
     fn list(&mut self, stragglers: Option<(Shape, Parts)>) -> Decoding {
-        self.elements.sort_unstable();
-        self.elements.dedup();
+        for elements in &mut self.elements {
+            elements.sort_unstable();
+            elements.dedup();
+        }
         Decoding::Listed(std::mem::take(&mut self.elements), stragglers)
     }
 
-    fn attempt(&self, mut open: OpenPart) -> Result<Vec<Attempt>, Error> {
-        let difference = self.sketching.difference(self.capacity, &open.bytes)?;
+    fn attempt(&self, members: &Members, mut open: OpenPart) -> Result<Vec<Attempt>, Error> {
+        let differences = self
+            .sketching
+            .differences(members, self.capacity, &open.bytes)?;
         let mut upper = None;
         if let Some((part, mut rest)) = open.sibling.take() {
-            rest.subtract(&*difference)?;
+            for (rest, lower) in rest.iter_mut().zip(&differences) {
+                rest.subtract(&**lower)?;
+            }
             upper = Some(decode(OpenPart::new(part), rest));
         }
-        Ok([decode(open, difference)]
+        Ok([decode(open, differences)]
             .into_iter()
             .chain(upper)
             .collect())
     }
 
-    fn retry(&mut self, failed: Vec<(OpenPart, Box<dyn Sketch>)>) -> Result<Decoding, Error> {
+    fn retry(
+        &mut self,
+        failed: Vec<(OpenPart, Between<Box<dyn Sketch>>)>,
+    ) -> Result<Decoding, Error> {
         let (first, _) = &failed[0];
         let depth = first.part.depth();
         // An upper half has no bytes of its own to build on.
-        let whole = failed.iter().all(|(open, _)| !open.bytes.left.is_empty());
+        let whole = failed.iter().all(|(open, _)| !open.bytes.is_empty());
         if let Some(capacity) = self.grown(depth).filter(|_| whole) {
             self.capacity = capacity;
             self.open = failed.into_iter().map(|(open, _)| open).collect();
@@ -235,6 +263,7 @@ impl Decoder {
             scheme,
             params,
             kept_depth,
+            ..
         } = &self.sketching;
         // Growing past the kept capacity reads the ledger, so a part that spans shards splits.
         let spans_shards = kept_depth.is_some_and(|kept| depth < kept);
@@ -262,11 +291,14 @@ impl Decoder {
 }
 
 /// An element outside the part shows at no cost that an overfull sketch decoded wrongly.
-fn decode(open: OpenPart, difference: Box<dyn Sketch>) -> Attempt {
-    match difference.decode() {
-        Ok(list) if (list.iter()).all(|d| open.part.contains(KeyHash::of(d.element))) => {
-            Attempt::Decoded(list.into_iter().map(|d| d.element).collect())
-        }
-        _ => Attempt::Failed(open, difference),
+fn decode(open: OpenPart, differences: Between<Box<dyn Sketch>>) -> Attempt {
+    let inside = |element: &Element| open.part.contains(KeyHash::of(*element));
+    let lists = differences.iter().map(|difference| {
+        let list = Vec::from_iter(difference.decode().ok()?.into_iter().map(|d| d.element));
+        list.iter().all(inside).then_some(list)
+    });
+    match lists.collect() {
+        Some(lists) => Attempt::Decoded(lists),
+        None => Attempt::Failed(open, differences),
     }
 }

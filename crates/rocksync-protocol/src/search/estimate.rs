@@ -2,12 +2,13 @@
 
 use std::sync::Arc;
 
-use rocksync_sketch::{Part, Precision, Side};
+use rocksync_sketch::{Part, Precision};
 
-use super::route::{Route, Schemes, Sketching};
-use super::{Pair, Pairing, Replies, SIDES};
+use super::route::{Route, Size};
+use super::sketching::Sketching;
+use super::{Goal, Pairing, Round, Terms};
 use crate::Error;
-use crate::wire::link::{next_answer, of_len};
+use crate::wire::link::{Answers, next_answer, of_len};
 use crate::wire::{Offer, Parts, Query};
 
 pub(super) struct Estimate {
@@ -24,31 +25,40 @@ pub(super) enum Estimated {
 }
 
 impl Estimate {
-    pub(super) fn new(family: Arc<Pairing>, schemes: &Schemes) -> Result<Self, Error> {
-        let first = Sketching::first(&family, schemes);
+    pub(super) fn new(family: Arc<Pairing>, terms: &Terms) -> Result<Self, Error> {
+        let (precision, first) = match terms.goal {
+            Goal::Rows { .. } => (Precision::Coarse, Sketching::first(&family, terms)),
+            // Every side is sketched to fit the farthest, so a poor estimate costs many times over.
+            Goal::Votes => (Precision::Fine, None),
+        };
         let len = |first: &Sketching| {
             (first.scheme).encoded_len(first.params.with_capacity(first.first_capacity()))
         };
         Ok(Self {
             family,
-            precision: Precision::Coarse,
+            precision,
             sketch_len: first.as_ref().map_or(Ok(0), len)?,
             first,
         })
     }
 
-    /// What `side` sent with its answer to Open, if that spares asking it.
-    fn offer(&self, side: Side) -> Option<&Offer> {
-        (self.family.offers[side].as_ref()).filter(|offer| {
+    /// What a member sent with its answer to Open, if that spares asking it.
+    fn offer(&self, member: usize) -> Option<&Offer> {
+        self.family.offer(member).filter(|offer| {
             self.precision == Precision::Coarse && offer.sketch.len() >= self.sketch_len
         })
     }
 
-    pub(super) fn ask(&self, side: Side) -> Vec<Query> {
-        let position = self.family.position(side);
-        let Some(family) = position.filter(|_| self.offer(side).is_none()) else {
+    pub(super) fn ask(&self) -> Round {
+        self.family
+            .members
+            .ask(|member, family| self.queries(member, family))
+    }
+
+    fn queries(&self, member: usize, family: usize) -> Vec<Query> {
+        if self.offer(member).is_some() {
             return Vec::new();
-        };
+        }
         let tally = Query::Tally {
             family,
             precision: self.precision,
@@ -62,38 +72,42 @@ impl Estimate {
         [tally].into_iter().chain(sketch).collect()
     }
 
+    /// A member's tally, and its first sketch if there is one.
+    fn read(&self, member: usize, answers: &mut Answers) -> Result<(Vec<u8>, Vec<u8>), Error> {
+        let (tally, sketch) = match self.offer(member) {
+            Some(offer) => (
+                offer.tally.clone(),
+                offer.sketch[..self.sketch_len].to_vec(),
+            ),
+            None if self.first.is_none() => (next_answer!(answers, Tally)?, Vec::new()),
+            None => (
+                next_answer!(answers, Tally)?,
+                of_len(next_answer!(answers, Sketches)?, self.sketch_len)?,
+            ),
+        };
+        Ok((of_len(tally, self.precision.encoded_len())?, sketch))
+    }
+
     pub(super) fn advance(
         mut self,
-        replies: &mut Replies,
-        far: Side,
-        schemes: &Schemes,
+        replies: &mut [Answers],
+        terms: &Terms,
     ) -> Result<Estimated, Error> {
-        let mut tallies = Pair::<Vec<u8>>::default();
-        let mut sketches = Pair::<Vec<u8>>::default();
-        for side in SIDES {
-            let tally = match self.offer(side) {
-                Some(offer) => {
-                    sketches[side] = offer.sketch[..self.sketch_len].to_vec();
-                    offer.tally.clone()
-                }
-                None => {
-                    let tally = next_answer!(replies[side], Tally)?;
-                    if self.first.is_some() {
-                        let sketch = next_answer!(replies[side], Sketches)?;
-                        sketches[side] = of_len(sketch, self.sketch_len)?;
-                    }
-                    tally
-                }
-            };
-            tallies[side] = of_len(tally, self.precision.encoded_len())?;
+        let members = &self.family.members;
+        let heard = members.read(replies, |member, answers| self.read(member, answers))?;
+        let (tallies, sketches): (Vec<_>, Vec<_>) = heard.into_iter().unzip();
+        let estimates = tallies[1..]
+            .iter()
+            .map(|tally| self.precision.estimate(&tallies[0], tally));
+        let size = Size::new(&Vec::from_iter(estimates));
+        let estimate = size.largest;
+        if let Some(first) = self.first.take() {
+            let differences = first.differences(members, first.first_capacity(), &sketches)?;
+            if let Some(route) = Route::at_once(first, &*differences[0], estimate) {
+                return Ok(Estimated::Routed(route));
+            }
         }
-        let estimate = self.precision.estimate(&tallies.left, &tallies.right);
-        if let Some(first) = self.first.take()
-            && let Some(route) = Route::at_once(first, &sketches, estimate)?
-        {
-            return Ok(Estimated::Routed(route));
-        }
-        let route = Route::new(&self.family, far, estimate, schemes)?;
+        let route = Route::new(&self.family, size, terms)?;
         if self.precision == Precision::Coarse && route.needs_fine_estimate() {
             self.precision = Precision::Fine;
             return Ok(Estimated::Again(self));

@@ -19,6 +19,29 @@ pub(crate) const BATCH_KEY_BYTES: usize = 1 << 20;
 pub(crate) type Queries = Pair<Vec<Query>>;
 pub(crate) type Replies = Pair<Answers>;
 
+/// The queries for each of any number of sides.
+pub(crate) struct Round(pub(crate) Vec<Vec<Query>>);
+
+impl Round {
+    pub(super) fn new(sides: usize) -> Self {
+        Self((0..sides).map(|_| Vec::new()).collect())
+    }
+
+    /// These queries, and then those.
+    pub(super) fn and(mut self, later: Self) -> Self {
+        for (queries, later) in self.0.iter_mut().zip(later.0) {
+            queries.extend(later);
+        }
+        self
+    }
+}
+
+impl From<Queries> for Round {
+    fn from(queries: Queries) -> Self {
+        Self(queries.into_array().into())
+    }
+}
+
 /// What a state machine needs next.
 pub(crate) enum Flow<T> {
     Ask(Queries),

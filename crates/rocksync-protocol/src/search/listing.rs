@@ -1,82 +1,56 @@
 //! Compares a window row by row, by keys and full fingerprints. Nothing can collide here.
 
-use std::cmp::Ordering;
-use std::sync::Arc;
+use rocksync_sketch::{Digest, Fingerprint, Part};
 
-use rocksync_sketch::{Digest, Part};
+use super::Round;
+use super::members::{Members, all_equal};
+use super::stream::{Reading, Stream};
+use crate::Error;
+use crate::wire::PageRow;
+use crate::wire::link::{Answers, next_answer};
 
-use super::{Found, Pair, Pairing, Queries, Replies, SIDES, Stream};
-use crate::wire::link::next_answer;
-use crate::{DifferenceKind, Error};
-
-pub(super) struct Listing {
-    family: Arc<Pairing>,
-    streams: Pair<Stream>,
-}
+/// It holds one page of each member.
+pub(super) struct Listing(Vec<Stream>);
 
 impl Listing {
-    pub(super) fn new(family: Arc<Pairing>, part: Part) -> Self {
-        let streams = Pair::from_fn(|side| Stream::new(part, family.position(side).is_some()));
-        Self { family, streams }
+    pub(super) fn new(members: &Members, part: Part) -> Self {
+        let streams = (members.iter()).map(|member| Stream::new(part, member.position.is_some()));
+        Self(streams.collect())
     }
 
     pub(super) fn is_done(&self) -> bool {
-        SIDES.iter().all(|&side| !self.streams[side].wants_page())
+        !self.0.iter().any(Stream::wants_page)
     }
 
-    pub(super) fn ask(&self) -> Queries {
-        Pair::from_fn(|side| {
-            let family = self.family.position(side);
-            Vec::from_iter(family.and_then(|family| self.streams[side].query(family)))
-        })
+    pub(super) fn ask(&self, members: &Members) -> Round {
+        members.ask(|member, family| self.0[member].query(family))
     }
 
-    /// The rows that differ, as far as both sides have been heard.
+    /// Gives each row that differs, with each member's fingerprint, as far as all have been heard.
     pub(super) fn advance(
         &mut self,
-        replies: &mut Replies,
-        digests: Pair<Digest>,
-    ) -> Result<Vec<Found>, Error> {
-        for side in SIDES {
-            if self.streams[side].wants_page() {
-                let page = next_answer!(replies[side], Rows)?;
-                self.streams[side].receive(page, digests[side])?;
+        members: &Members,
+        replies: &mut [Answers],
+        digests: &[Digest],
+        mut on_row: impl FnMut(PageRow<'_>, &[Option<Fingerprint>]),
+    ) -> Result<(), Error> {
+        members.read(replies, |member, answers| match &mut self.0[member] {
+            stream if !stream.wants_page() => Ok(()),
+            stream => stream.receive(next_answer!(answers, Rows)?, digests[member]),
+        })?;
+        let pages: Result<Vec<_>, _> = self.0.iter_mut().map(Stream::read).collect();
+        let mut pages = pages?;
+        let mut fingerprints = vec![None; pages.len()];
+        while !pages.iter().any(Reading::has_run_out)
+            && let Some(lowest) = (pages.iter().filter_map(Reading::head)).min_by_key(|r| r.place())
+        {
+            for (page, fingerprint) in pages.iter_mut().zip(&mut fingerprints) {
+                *fingerprint = page.take(lowest)?;
+            }
+            if !all_equal(&fingerprints) {
+                on_row(lowest, &fingerprints);
             }
         }
-        let mut found = Vec::new();
-        let Pair { left, right } = &mut self.streams;
-        while !left.wants_page() && !right.wants_page() {
-            let (l, r) = (left.head()?, right.head()?);
-            let (order, row) = match (l, r) {
-                (None, None) => break,
-                (Some((l, _)), None) => (Ordering::Less, l),
-                (None, Some((r, _))) => (Ordering::Greater, r),
-                (Some((l, _)), Some((r, _))) => match l.place().cmp(&r.place()) {
-                    Ordering::Greater => (Ordering::Greater, r),
-                    order => (order, l),
-                },
-            };
-            let kind = match order {
-                Ordering::Less => Some(DifferenceKind::OnlyLeft),
-                Ordering::Greater => Some(DifferenceKind::OnlyRight),
-                Ordering::Equal => (r.is_some_and(|(r, _)| r.fingerprint != row.fingerprint))
-                    .then_some(DifferenceKind::Changed),
-            };
-            found.extend(kind.map(|kind| Found {
-                family: Arc::clone(&self.family),
-                hash: row.hash,
-                key: row.key.to_vec(),
-                kind,
-                left: None,
-            }));
-            let (l, r) = (l.map(|(_, next)| next), r.map(|(_, next)| next));
-            if let Some(next) = l.filter(|_| order.is_le()) {
-                left.skip_to(next);
-            }
-            if let Some(next) = r.filter(|_| order.is_ge()) {
-                right.skip_to(next);
-            }
-        }
-        Ok(found)
+        Ok(())
     }
 }

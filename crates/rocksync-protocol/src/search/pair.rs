@@ -11,6 +11,11 @@ pub(crate) fn other(side: Side) -> Side {
     }
 }
 
+/// Its place among the sides of a search.
+pub(super) fn number(side: Side) -> usize {
+    usize::from(side == Side::Right)
+}
+
 /// One of something for each side.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Pair<T> {
@@ -31,6 +36,17 @@ impl<T> Pair<T> {
             left: make(Side::Left)?,
             right: make(Side::Right)?,
         })
+    }
+
+    pub(crate) fn into_array(self) -> [T; 2] {
+        [self.left, self.right]
+    }
+}
+
+impl<T: Default> Pair<T> {
+    /// Takes the items of a search of two sides.
+    pub(super) fn take(sides: &mut [T]) -> Self {
+        Self::from_fn(|side| std::mem::take(&mut sides[number(side)]))
     }
 }
 

@@ -3,7 +3,7 @@
 //! Parts are tried once or twice, at the capacities that cost the fewest bytes on average. Those
 //! that still fail are stragglers, and get so much room that all of them decode.
 
-use super::share;
+use super::route::share;
 use crate::wire::MAX_DECODED_PART;
 
 /// The least and the most elements expected in a part. Fewer are uneven, and more decode slowly.

@@ -1,4 +1,4 @@
-use rocksync_sketch::{Digest, KeyHash, Part};
+use rocksync_sketch::{Digest, Fingerprint, KeyHash, Part};
 
 use crate::Error;
 use crate::wire::{Page, PageRow, Query, broken};
@@ -7,10 +7,10 @@ use crate::wire::{Page, PageRow, Query, broken};
 pub(super) const PAGE_LEN: usize = 1 << 20;
 
 /// The next row's offset in a page, and the hash of the row before it.
-pub(crate) type Cursor = (usize, KeyHash);
+type Cursor = (usize, KeyHash);
 
 /// One replica's rows in a part, a page at a time.
-pub(crate) struct Stream {
+pub(super) struct Stream {
     part: Part,
     page: Page,
     cursor: Cursor,
@@ -22,7 +22,7 @@ pub(crate) struct Stream {
 
 impl Stream {
     /// A replica that lacks the family has no rows.
-    pub(crate) fn new(part: Part, has_family: bool) -> Self {
+    pub(super) fn new(part: Part, has_family: bool) -> Self {
         Self {
             part,
             page: Page::default(),
@@ -33,12 +33,12 @@ impl Stream {
     }
 
     /// Whether this page is used up, and another follows.
-    pub(crate) fn wants_page(&self) -> bool {
+    pub(super) fn wants_page(&self) -> bool {
         self.from.is_some() && self.cursor.0 >= self.page.len()
     }
 
     /// Asks for that page.
-    pub(crate) fn query(&self, family: usize) -> Option<Query> {
+    pub(super) fn query(&self, family: usize) -> Option<Query> {
         let (hash, key) = self.from.as_ref().filter(|_| self.wants_page())?;
         Some(Query::Rows {
             family,
@@ -49,18 +49,18 @@ impl Stream {
         })
     }
 
-    /// The page's next row, and the cursor past it.
-    pub(crate) fn head(&self) -> Result<Option<(PageRow<'_>, Cursor)>, Error> {
-        let head = self.page.row_at(self.cursor.0, self.cursor.1)?;
-        Ok(head.map(|(row, next)| (row, (next, row.hash))))
-    }
-
-    pub(crate) fn skip_to(&mut self, cursor: Cursor) {
-        self.cursor = cursor;
+    /// Reads on in this page.
+    pub(super) fn read(&mut self) -> Result<Reading<'_>, Error> {
+        Ok(Reading {
+            head: self.page.row_at(self.cursor.0, self.cursor.1)?,
+            page: &self.page,
+            cursor: &mut self.cursor,
+            more: self.from.is_some(),
+        })
     }
 
     /// Rows must ascend, pages must be full, and all must add up to the digest, so a listing ends.
-    pub(crate) fn receive(&mut self, page: Page, digest: Digest) -> Result<(), Error> {
+    pub(super) fn receive(&mut self, page: Page, digest: Digest) -> Result<(), Error> {
         let (from_hash, from_key) = self.from.take().unwrap_or_default();
         let (mut cursor, mut last) = ((0, KeyHash(0)), None::<PageRow<'_>>);
         while let Some((row, next)) = page.row_at(cursor.0, cursor.1)? {
@@ -84,5 +84,35 @@ impl Stream {
         self.from = (last.filter(|_| page.more)).map(|row| (row.hash, [row.key, &[0]].concat()));
         (self.page, self.cursor) = (page, (0, KeyHash(0)));
         Ok(())
+    }
+}
+
+/// The rest of a stream's page.
+pub(super) struct Reading<'a> {
+    page: &'a Page,
+    cursor: &'a mut Cursor,
+    /// The next row, and the offset past it.
+    head: Option<(PageRow<'a>, usize)>,
+    more: bool,
+}
+
+impl<'a> Reading<'a> {
+    pub(super) fn head(&self) -> Option<PageRow<'a>> {
+        self.head.map(|(row, _)| row)
+    }
+
+    /// Whether its next row is on a later page.
+    pub(super) fn has_run_out(&self) -> bool {
+        self.more && self.head.is_none()
+    }
+
+    /// Passes the next row if it has the key of `like`, and gives its fingerprint.
+    pub(super) fn take(&mut self, like: PageRow<'_>) -> Result<Option<Fingerprint>, Error> {
+        let Some((row, next)) = self.head.filter(|(row, _)| row.place() == like.place()) else {
+            return Ok(None);
+        };
+        *self.cursor = (next, row.hash);
+        self.head = self.page.row_at(next, row.hash)?;
+        Ok(Some(row.fingerprint))
     }
 }

@@ -1,26 +1,29 @@
 //! Finds the difference in one range of a family's key hashes.
 //!
-//! A window is sketched, decoded and named. If its digests are equal once those rows are taken out,
-//! all other rows are equal, so those rows are the whole difference. If any of that fails it is
-//! split, and the pieces whose digests differ become windows. Pieces shrink, and a small one is
-//! listed, so every window ends with its exact difference.
+//! A window is sketched, decoded, and named or polled. If its digests are equal once those rows are
+//! taken out, all other rows are equal, so those rows are the whole difference. If any of that fails
+//! it is split, and the pieces whose digests differ become windows. Pieces shrink, and a small one
+//! is listed, so every window ends with its exact difference.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use rocksync_sketch::{Digest, Element, Part, Side};
+use rocksync_sketch::{Digest, Element, Fingerprint, Part};
 
 use super::copying::{Copied, Copying};
 use super::decoder::{Decoder, Decoding};
 use super::listing::Listing;
-use super::naming::{Naming, Sides, Suspects, Verdict};
-use super::route::{LISTED_ROW_BYTES, Sketching, Start, share};
-use super::stragglers::Stragglers;
+use super::members::all_equal;
+use super::names::Names;
+use super::naming::{Sides, Suspects, Verdict};
+use super::poll::{Poll, Polled};
+use super::route::{LISTED_ROW_BYTES, Rows, Start, share};
+use super::sketching::Sketching;
 use super::stream::PAGE_LEN;
-use super::{Found, Pair, Pairing, Queries, Replies, SIDES, other};
-use crate::wire::link::{next_answer, of_len};
+use super::{Found, Goal, Pair, Pairing, Round, Votes};
+use crate::wire::link::{Answers, next_answer, of_len};
 use crate::wire::{FULL_LEN, Parts, Query, Shape, broken};
-use crate::{Error, MAX_KEY_LEN, MAX_VALUE_LEN};
+use crate::{DifferenceKind, Error, MAX_KEY_LEN, MAX_VALUE_LEN};
 
 const SPLIT_LEVELS: u32 = 4;
 /// A piece with no more rows than this on a side is listed.
@@ -39,26 +42,38 @@ pub(super) struct Span {
     /// `None` to list it.
     pub(super) sketching: Option<Sketching>,
     pub(super) start: Start,
-    /// `None` if they must be asked for.
-    pub(super) digests: Option<Pair<Digest>>,
+    /// Each member's. `None` if they must be asked for.
+    pub(super) digests: Option<Vec<Digest>>,
     pub(super) long_keys: bool,
     /// The rows before this key have been found already, by a scan.
     pub(super) from: Arc<[u8]>,
 }
 
 impl Span {
-    fn sides(&self, near: Side, limit: usize) -> Sides {
-        Sides {
+    /// What follows a decode. `limit` is the most bytes of keys to take from one of two sides.
+    fn after_decoding(
+        &self,
+        goal: Goal,
+        limit: usize,
+        mut elements: Vec<Vec<Element>>,
+        stragglers: Option<(Shape, Parts)>,
+    ) -> State {
+        let Goal::Rows { near } = goal else {
+            return State::Polling(Poll::new(elements));
+        };
+        let sides = Sides {
             family: Arc::clone(&self.family),
             near,
             limit,
-        }
+        };
+        let elements = elements.pop().unwrap_or_default();
+        State::Naming(Names::new(sides, elements, stragglers))
     }
 }
 
 pub(super) struct Window {
     pub(super) span: Span,
-    near: Side,
+    goal: Goal,
     /// The bytes that it may hold from each side.
     pub(super) allowance: usize,
     state: State,
@@ -68,87 +83,29 @@ pub(super) struct Window {
 enum State {
     Decoding(Decoder),
     Naming(Box<Names>),
+    Polling(Poll),
     Splitting,
-    Listing(Box<Listing>),
+    Listing(Listing),
     Copying(Copying),
 }
 
-/// The decoded elements and the stragglers, side by side. Each is `None` once it is named.
-struct Names {
-    naming: Option<Naming>,
-    stragglers: Option<Stragglers>,
-    suspects: Suspects,
-}
-
-impl Names {
-    fn new(sides: Sides, elements: Vec<Element>, stragglers: Option<(Shape, Parts)>) -> Box<Self> {
-        Box::new(Self {
-            naming: Some(Naming::new(sides.clone(), elements)),
-            stragglers: stragglers.map(|(shape, parts)| Stragglers::new(sides, shape, parts)),
-            suspects: Suspects::default(),
-        })
-    }
-
-    fn ask(&self) -> Queries {
-        let first = self.naming.as_ref().map(Naming::ask);
-        let second = self.stragglers.as_ref().map(Stragglers::ask);
-        joined(first.unwrap_or_default(), second.unwrap_or_default())
-    }
-
-    fn advance(&mut self, replies: &mut Replies) -> Result<Verdict, Error> {
-        if let Some(naming) = &mut self.naming {
-            match naming.advance(replies)? {
-                Verdict::More => {}
-                Verdict::Named(suspects) => {
-                    self.add(suspects);
-                    self.naming = None;
-                }
-                failure => return Ok(failure),
-            }
-        }
-        if let Some(stragglers) = &mut self.stragglers {
-            match stragglers.advance(replies)? {
-                Verdict::More => {}
-                Verdict::Named(suspects) => {
-                    self.add(suspects);
-                    self.stragglers = None;
-                }
-                failure => return Ok(failure),
-            }
-        }
-        if self.naming.is_some() || self.stragglers.is_some() {
-            return Ok(Verdict::More);
-        }
-        // A store looks rows up fastest in the order of its ledger.
-        self.suspects.rows.sort_by_key(|row| row.hash);
-        Ok(Verdict::Named(std::mem::take(&mut self.suspects)))
-    }
-
-    fn add(&mut self, suspects: Suspects) {
-        self.suspects.rows.extend(suspects.rows);
-        for side in SIDES {
-            self.suspects.digests[side] += suspects.digests[side];
-        }
-    }
-}
-
 /// What came of a round.
-#[derive(Default)]
 pub(super) struct Advance {
     pub(super) found: Vec<Found>,
+    pub(super) votes: Votes,
     /// `Some` once the window is over: the pieces of it that remain.
     pub(super) remains: Option<Vec<Span>>,
 }
 
 impl Window {
-    pub(super) fn new(mut span: Span, near: Side) -> Result<Self, Error> {
+    pub(super) fn new(mut span: Span, goal: Goal) -> Result<Self, Error> {
         let mut allowance = MAX_ALLOWANCE;
         let state = match &span.sketching {
             None if matches!(span.start, Start::Copy) => {
                 allowance = FULL_LEN + MAX_VALUE_LEN;
                 State::Copying(Copying::new(Arc::clone(&span.family)))
             }
-            None => State::Listing(Box::new(Listing::new(Arc::clone(&span.family), span.part))),
+            None => State::Listing(Listing::new(&span.family.members, span.part)),
             Some(sketching) => {
                 if !span.long_keys {
                     let keys = (span.elements * BYTES_PER_ELEMENT) as usize;
@@ -166,14 +123,14 @@ impl Window {
                     Start::Open | Start::Copy => decoding(None),
                     Start::Scheduled(schedule) => decoding(Some(schedule)),
                     Start::Decoded(elements) => {
-                        State::Naming(Names::new(span.sides(near, allowance), elements, None))
+                        span.after_decoding(goal, allowance, vec![elements], None)
                     }
                 }
             }
         };
         Ok(Self {
             span,
-            near,
+            goal,
             allowance,
             state,
             decode_time: Duration::ZERO,
@@ -188,36 +145,45 @@ impl Window {
         }
     }
 
-    pub(super) fn ask(&self, page_len: usize) -> Result<Queries, Error> {
-        let queries = match &self.state {
-            State::Decoding(decoder) => decoder.ask(&self.span.family)?,
+    pub(super) fn ask(&self, page_len: usize) -> Result<Round, Error> {
+        let members = &self.span.family.members;
+        let round = match &self.state {
+            State::Decoding(decoder) => decoder.ask(members)?,
             State::Naming(naming) => naming.ask(),
+            State::Polling(poll) => poll.ask(members),
             State::Splitting => self.ask_digests(self.pieces()),
-            State::Listing(listing) => listing.ask(),
-            State::Copying(copying) => copying.ask(page_len),
+            State::Listing(listing) => listing.ask(members),
+            State::Copying(copying) => copying.ask(page_len).into(),
         };
         Ok(match self.span.digests {
-            Some(_) => queries,
-            None => joined(self.ask_digests(vec![self.span.part]), queries),
+            Some(_) => round,
+            None => self.ask_digests(vec![self.span.part]).and(round),
         })
     }
 
-    pub(super) fn advance(&mut self, replies: &mut Replies) -> Result<Advance, Error> {
-        let digests = match self.span.digests {
-            Some(digests) => digests,
-            None => *self.span.digests.insert(self.read_digests(replies, 1)?[0]),
+    pub(super) fn advance(&mut self, replies: &mut [Answers]) -> Result<Advance, Error> {
+        if self.span.digests.is_none() {
+            self.span.digests = Some(self.read_digests(replies, 1)?.concat());
+        }
+        let digests = self.span.digests.as_deref().unwrap_or_default();
+        let family = &self.span.family;
+        let members = &family.members;
+        let mut advance = Advance {
+            found: Vec::new(),
+            votes: Votes::new(members.of_side.len()),
+            remains: None,
         };
-        let mut advance = Advance::default();
         match &mut self.state {
-            _ if digests.left == digests.right => advance.remains = Some(Vec::new()),
+            _ if all_equal(digests) => advance.remains = Some(Vec::new()),
             State::Decoding(decoder) => {
-                let decoding = decoder.advance(replies)?;
+                let decoding = decoder.advance(members, replies)?;
                 self.decode_time = decoder.time;
                 match decoding {
                     Decoding::More => {}
                     Decoding::Listed(elements, stragglers) => {
-                        let sides = self.span.sides(self.near, self.allowance);
-                        self.state = State::Naming(Names::new(sides, elements, stragglers));
+                        let limit = self.allowance;
+                        self.state =
+                            (self.span).after_decoding(self.goal, limit, elements, stragglers);
                     }
                     Decoding::GaveUp => {
                         self.span.elements *= 4.0;
@@ -225,7 +191,7 @@ impl Window {
                     }
                 }
             }
-            State::Naming(naming) => match naming.advance(replies)? {
+            State::Naming(naming) => match naming.advance(&mut Pair::take(replies))? {
                 Verdict::More => {}
                 Verdict::Named(suspects) if explains(&suspects, digests) => {
                     advance.found = suspects.rows;
@@ -237,13 +203,31 @@ impl Window {
                     self.state = State::Splitting;
                 }
             },
+            State::Polling(poll) => {
+                match poll.advance(members, replies, digests, &mut advance.votes)? {
+                    Polled::More => {}
+                    Polled::Counted => advance.remains = Some(Vec::new()),
+                    Polled::Failed => self.state = State::Splitting,
+                }
+            }
             State::Splitting => advance.remains = Some(self.split(replies, digests)?),
             State::Listing(listing) => {
-                advance.found = listing.advance(replies, digests)?;
-                advance.found.retain(|row| *row.key >= *self.span.from);
+                listing.advance(members, replies, digests, |row, fingerprints| {
+                    match self.goal {
+                        Goal::Votes => advance.votes.count(fingerprints, members),
+                        Goal::Rows { .. } if *row.key < *self.span.from => {}
+                        Goal::Rows { .. } => advance.found.push(Found {
+                            family: Arc::clone(family),
+                            hash: row.hash,
+                            key: row.key.to_vec(),
+                            kind: kind(fingerprints),
+                            left: None,
+                        }),
+                    }
+                })?;
                 advance.remains = listing.is_done().then(Vec::new);
             }
-            State::Copying(copying) => match copying.advance(replies)? {
+            State::Copying(copying) => match copying.advance(&mut Pair::take(replies))? {
                 Copied::More(found) => advance.found = found,
                 Copied::Last(found) => {
                     advance.found = found;
@@ -262,24 +246,24 @@ impl Window {
         self.span.part.split(SPLIT_LEVELS).collect()
     }
 
-    fn split(&self, replies: &mut Replies, whole: Pair<Digest>) -> Result<Vec<Span>, Error> {
+    fn split(&self, replies: &mut [Answers], whole: &[Digest]) -> Result<Vec<Span>, Error> {
         tracing::debug!(depth = self.span.part.depth(), "splitting a window");
         let parts = self.pieces();
         let pieces = self.read_digests(replies, parts.len())?;
-        for side in SIDES {
-            check_adds_up(whole[side], pieces.iter().map(|piece| piece[side]))?;
-        }
+        (self.span.family.members).each(|member| check_adds_up(whole[member], &pieces[member]))?;
         let elements = share(self.span.elements, SPLIT_LEVELS).max(2.0);
         let mut spans = Vec::new();
-        for (part, digests) in parts.into_iter().zip(pieces) {
-            let far_bytes = digests[other(self.near)].rows as f64 * LISTED_ROW_BYTES;
+        for (at, part) in parts.into_iter().enumerate() {
+            let digests = Vec::from_iter(pieces.iter().map(|pieces| pieces[at]));
+            let rows = Rows::new(&digests, self.goal);
+            let far_bytes = rows.far as f64 * LISTED_ROW_BYTES;
             let sketch = |sketching: &Sketching| {
                 part.depth() < Part::MAX_DEPTH
-                    && digests.left.rows.min(digests.right.rows) > SMALL_PIECE_ROWS
+                    && rows.fewest > SMALL_PIECE_ROWS
                     && (sketching.expected_bytes(part.depth(), elements))
                         .is_ok_and(|b| b < far_bytes)
             };
-            spans.extend((digests.left != digests.right).then(|| Span {
+            spans.extend((!all_equal(&digests)).then(|| Span {
                 family: Arc::clone(&self.span.family),
                 part,
                 elements,
@@ -293,52 +277,46 @@ impl Window {
         Ok(spans)
     }
 
-    fn ask_digests(&self, parts: Vec<Part>) -> Queries {
-        Pair::from_fn(|side| {
-            Vec::from_iter(
-                self.span
-                    .family
-                    .position(side)
-                    .map(|family| Query::Digests {
-                        family,
-                        parts: Parts(parts.clone()),
-                    }),
-            )
+    fn ask_digests(&self, parts: Vec<Part>) -> Round {
+        self.span.family.members.ask(|_, family| {
+            let parts = Parts(parts.clone());
+            [Query::Digests { family, parts }]
         })
     }
 
-    fn read_digests(&self, replies: &mut Replies, len: usize) -> Result<Vec<Pair<Digest>>, Error> {
-        let lists = Pair::try_from_fn(|side| match self.span.family.position(side) {
-            Some(_) => of_len(next_answer!(replies[side], Digests)?, len),
-            None => Ok(vec![Digest::default(); len]),
-        })?;
-        Ok((0..len)
-            .map(|at| Pair::from_fn(|side| lists[side][at]))
-            .collect())
+    /// Each member's digests of `len` parts.
+    fn read_digests(&self, replies: &mut [Answers], len: usize) -> Result<Vec<Vec<Digest>>, Error> {
+        let members = &self.span.family.members;
+        members.read(replies, |member, answers| {
+            match members.get(member).position {
+                Some(_) => of_len(next_answer!(answers, Digests)?, len),
+                None => Ok(vec![Digest::default(); len]),
+            }
+        })
     }
 }
 
-/// Whether all rows but the suspects are equal.
-fn explains(suspects: &Suspects, mut rest: Pair<Digest>) -> bool {
-    for side in SIDES {
-        rest[side] -= suspects.digests[side];
+/// How a row differs, from the fingerprints of two sides.
+fn kind(fingerprints: &[Option<Fingerprint>]) -> DifferenceKind {
+    match fingerprints {
+        [_, None] => DifferenceKind::OnlyLeft,
+        [None, _] => DifferenceKind::OnlyRight,
+        _ => DifferenceKind::Changed,
     }
-    rest.left == rest.right
 }
 
-fn joined(mut first: Queries, mut second: Queries) -> Queries {
-    for side in SIDES {
-        first[side].append(&mut second[side]);
+/// Whether all rows of two sides but the suspects are equal.
+fn explains(suspects: &Suspects, digests: &[Digest]) -> bool {
+    let mut rests = digests.to_vec();
+    for (rest, named) in rests.iter_mut().zip(suspects.digests.into_array()) {
+        *rest -= named;
     }
-    first
+    all_equal(&rests)
 }
 
-pub(crate) fn check_adds_up(
-    whole: Digest,
-    pieces: impl Iterator<Item = Digest>,
-) -> Result<(), Error> {
+fn check_adds_up(whole: Digest, pieces: &[Digest]) -> Result<(), Error> {
     let mut rest = whole;
-    for piece in pieces {
+    for &piece in pieces {
         if piece.rows > rest.rows {
             return Err(digests_do_not_add_up());
         }

@@ -3,29 +3,31 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use rocksync_sketch::{Digest, Part, Side};
+use rocksync_sketch::{Digest, Part};
 
 use super::route::{Route, share};
 use super::window::{Span, Window, digests_do_not_add_up};
-use super::{Found, Pair, Pairing, Queries, Replies, SIDES, other};
+use super::{Found, Goal, Pairing, Round, Votes, blame};
 use crate::Error;
 use crate::parallel::try_map;
+use crate::wire::link::Answers;
 
 /// No window begins once those under way may hold this much from each side.
 const MEMORY_BUDGET: usize = 32 << 20;
 /// How many rows may be crowded into later windows, by chance or by choice of keys.
 const UNEVEN_ROWS: f64 = 16e6;
 
-pub(super) struct Search {
-    near: Side,
+pub(super) struct Windows {
+    goal: Goal,
+    sides: usize,
     routes: Vec<(Arc<Pairing>, Route)>,
     /// The route, and the index in it, of the next window to begin.
     next: (usize, u32),
     /// The pieces of windows that were split. They go first, so they stay few.
     pieces: Vec<Span>,
     active: Vec<Active>,
-    /// For each route, how many windows have digests, and the family's digests less theirs.
-    unaccounted: Vec<(u64, Pair<Digest>)>,
+    /// For each route, how many windows have digests, and each member's digest less theirs.
+    unaccounted: Vec<(u64, Vec<Digest>)>,
     /// How many families' worth of hashes is done.
     compared: f64,
     pub(super) decode_time: Duration,
@@ -36,18 +38,19 @@ struct Active {
     /// Its route, unless it is a piece or its digests are counted already.
     uncounted: Option<usize>,
     /// The queries that wait to be sent.
-    queries: Queries,
-    /// How many answers are due to it, if it is in the round under way.
-    due: Option<Pair<usize>>,
+    queries: Round,
+    /// How many answers are due to it from each side, if it is in the round under way.
+    due: Option<Vec<usize>>,
 }
 
-impl Search {
-    pub(super) fn new(routes: Vec<(Arc<Pairing>, Route)>, near: Side) -> Self {
+impl Windows {
+    pub(super) fn new(routes: Vec<(Arc<Pairing>, Route)>, goal: Goal, sides: usize) -> Self {
         Self {
-            near,
+            goal,
+            sides,
             unaccounted: routes
                 .iter()
-                .map(|(family, _)| (0, family.digests()))
+                .map(|(family, _)| (0, family.members.digests()))
                 .collect(),
             routes,
             next: (0, 0),
@@ -60,7 +63,7 @@ impl Search {
 
     /// Goes back to the beginning, to find the same rows again.
     pub(super) fn restart(&mut self) {
-        *self = Self::new(std::mem::take(&mut self.routes), self.near);
+        *self = Self::new(std::mem::take(&mut self.routes), self.goal, self.sides);
     }
 
     /// The share of the work that is done.
@@ -73,43 +76,45 @@ impl Search {
     }
 
     /// The next round's queries, or `None` once every window is done.
-    pub(super) fn ask(&mut self, page_len: usize) -> Result<Option<Queries>, Error> {
+    pub(super) fn ask(&mut self, page_len: usize) -> Result<Option<Round>, Error> {
         self.begin_windows(page_len)?;
         if self.active.is_empty() {
-            if self
-                .unaccounted
-                .iter()
-                .any(|(_, rest)| *rest != Pair::default())
-            {
-                return Err(digests_do_not_add_up());
+            for ((family, _), (_, rests)) in self.routes.iter().zip(&self.unaccounted) {
+                if let Some(member) = rests.iter().position(|rest| *rest != Digest::default()) {
+                    let side = family.members.get(member).side;
+                    return Err(blame(side)(digests_do_not_add_up()));
+                }
             }
             return Ok(None);
         }
         // Windows that need only the near side go ahead, so that all share the next far round.
-        let far = other(self.near);
-        let near_only = self.active.iter().any(|a| a.queries[far].is_empty());
-        let mut round = Queries::default();
+        let far = self.goal.far();
+        let is_near_only =
+            |active: &Active| far.is_some_and(|far| active.queries.0[far].is_empty());
+        let near_only = self.active.iter().any(is_near_only);
+        let mut round = Round::new(self.sides);
         for active in &mut self.active {
-            if !near_only || active.queries[far].is_empty() {
-                active.due = Some(Pair::from_fn(|side| active.queries[side].len()));
-                SIDES
-                    .iter()
-                    .for_each(|&side| round[side].append(&mut active.queries[side]));
+            if !near_only || is_near_only(active) {
+                let queries = std::mem::replace(&mut active.queries, Round::new(self.sides));
+                active.due = Some(queries.0.iter().map(Vec::len).collect());
+                round = round.and(queries);
             }
         }
         Ok(Some(round))
     }
 
-    /// Takes a round's answers, and gives the rows that they prove to differ.
+    /// Takes a round's answers, and gives or counts the rows that they prove to differ.
     pub(super) fn advance(
         &mut self,
-        replies: &mut Replies,
+        replies: &mut [Answers],
         page_len: usize,
+        votes: &mut Votes,
     ) -> Result<Vec<Found>, Error> {
         let dealt = self.active.iter_mut().map(|Active { window, due, .. }| {
-            let due = due
-                .take()
-                .map(|due| Pair::from_fn(|side| replies[side].split_front(due[side])));
+            let due = due.take().map(|due| {
+                let sides = replies.iter_mut().zip(due);
+                Vec::from_iter(sides.map(|(answers, due)| answers.split_front(due)))
+            });
             (window, due)
         });
         let advances = try_map(dealt.collect(), |(window, replies)| {
@@ -125,6 +130,7 @@ impl Search {
             };
             self.account(&mut active)?;
             found.extend(advance.found);
+            votes.add(advance.votes);
             if let Some(pieces) = advance.remains {
                 let width = |span: &Span| share(1.0, span.part.depth());
                 self.compared += width(&active.window.span) - pieces.iter().map(width).sum::<f64>();
@@ -140,33 +146,36 @@ impl Search {
 
     /// The windows of a family must add up to the digest that the exchange began with.
     fn account(&mut self, active: &mut Active) -> Result<(), Error> {
-        let Some((route, digests)) = active.uncounted.take().zip(active.window.span.digests) else {
+        let digests = active.window.span.digests.as_ref();
+        let Some((route, digests)) = active.uncounted.take().zip(digests) else {
             return Ok(());
         };
         let (windows, rest) = &mut self.unaccounted[route];
         let (family, Route { depth, .. }) = &self.routes[route];
         *windows += 1;
-        for side in SIDES {
+        family.members.each(|member| {
             // Hashes are even, so a peer that claims countless rows must keep showing some.
-            let claimed = family.digests()[side].rows;
+            let claimed = family.members.get(member).digest.rows;
             let due = share(claimed as f64, *depth) * *windows as f64;
-            let shown = (claimed - rest[side].rows) as f64 + digests[side].rows as f64;
-            if digests[side].rows > rest[side].rows || 2.0 * shown + UNEVEN_ROWS < due {
+            let shown = (claimed - rest[member].rows) as f64 + digests[member].rows as f64;
+            if digests[member].rows > rest[member].rows || 2.0 * shown + UNEVEN_ROWS < due {
                 return Err(digests_do_not_add_up());
             }
-            rest[side] -= digests[side];
-        }
+            rest[member] -= digests[member];
+            Ok(())
+        })?;
         Ok(())
     }
 
     fn begin_windows(&mut self, page_len: usize) -> Result<(), Error> {
         let mut held: usize = self.active.iter().map(|a| a.window.allowance).sum();
-        while held < MEMORY_BUDGET {
+        // The budget is for each side, and a poll may have 64, so it takes one window at a time.
+        while held == 0 || (held < MEMORY_BUDGET && self.goal != Goal::Votes) {
             let piece = self.pieces.pop().map(|span| (span, None));
             let Some((span, uncounted)) = piece.or_else(|| self.next_span()) else {
                 break;
             };
-            let window = Window::new(span, self.near)?;
+            let window = Window::new(span, self.goal)?;
             held += window.allowance;
             self.active.push(Active {
                 queries: window.ask(page_len)?,
@@ -192,7 +201,7 @@ impl Search {
             elements: share(route.elements, route.depth),
             sketching: route.sketching.clone(),
             start: route.start.clone(),
-            digests: (part == Part::WHOLE).then(|| family.digests()),
+            digests: (part == Part::WHOLE).then(|| family.members.digests()),
             long_keys: false,
             from: Arc::default(),
         };

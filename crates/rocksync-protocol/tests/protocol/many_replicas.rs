@@ -21,14 +21,18 @@ fn refs<R: Replica>(replicas: &[R]) -> Vec<&dyn Replica> {
     replicas.iter().map(|r| r as &dyn Replica).collect()
 }
 
-fn filled(count: usize, rows: usize, configure: impl Fn(&mut MemoryConfig)) -> Vec<MemoryStore> {
+pub(crate) fn filled(
+    count: usize,
+    rows: usize,
+    configure: impl Fn(&mut MemoryConfig),
+) -> Vec<MemoryStore> {
     let stores: Vec<_> = (0..count).map(|_| store_with(&configure)).collect();
     stores.iter().for_each(|store| fill(store, 0..rows, "same"));
     stores
 }
 
 /// Makes `changes` writes, each to a random choice of the stores. Some keys are new.
-fn drift(stores: &[MemoryStore], rows: usize, changes: usize, seed: u64) {
+pub(crate) fn drift(stores: &[MemoryStore], rows: usize, changes: usize, seed: u64) {
     let mut rng = ChaCha8Rng::seed_from_u64(seed);
     for _ in 0..changes {
         let (key, value) = (
@@ -46,7 +50,7 @@ fn drift(stores: &[MemoryStore], rows: usize, changes: usize, seed: u64) {
 }
 
 #[track_caller]
-fn assert_matches_a_scan(stores: &[MemoryStore], report: &CompareReport) {
+pub(crate) fn assert_matches_a_scan(stores: &[MemoryStore], report: &CompareReport) {
     let count = stores.len();
     let mut rows = BTreeMap::new();
     for (at, store) in stores.iter().enumerate() {
@@ -146,6 +150,19 @@ fn each_replica_sends_sketches_once_for_each_capacity() {
         most = most.max(report.capacities_tried);
     }
     assert!(most > 1, "no capacity was ever doubled");
+}
+
+#[test]
+fn sixty_four_replicas_take_the_round_trips_of_three() {
+    let stores = filled(64, 400, |config| config.shard_bits = 4);
+    for (at, store) in stores.iter().enumerate() {
+        fill(store, at..at + 3, "other");
+    }
+    // The view, the estimate, the sketches, the keys and the fingerprints.
+    assert_eq!(assert_exact(&stores[..3]).round_trips, 5);
+    let report = assert_exact(&stores);
+    assert_eq!(report.round_trips, 5);
+    assert_eq!(report.sketch_fetches, 64);
 }
 
 #[test]

@@ -1,18 +1,22 @@
-//! Five replicas with skewed clocks take writes and deletes, while exchanges between them overlap
-//! and are cut off. One seed decides every turn.
+//! Replicas take writes and deletes on simulated clocks, while exchanges between them overlap and
+//! are cut off, or while a census compares them all. One seed decides every turn.
 
 use std::collections::BTreeMap;
 use std::ops::ControlFlow;
+use std::time::{Duration, Instant};
 
+use rand::seq::SliceRandom;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use rocksync_protocol::{
-    Access, Action, Exchange, MemoryStore, Policy, Responder, RowHasher, Side, Skip, Stamp, Step,
-    Store, SyncOptions, Version, ViewRequest,
+    Access, Action, Census, CensusStep, CompareReport, DiffOptions, Error, Exchange, MemoryStore,
+    Policy, Responder, RowHasher, Side, Skip, Stamp, Step, Store, SyncOptions, Version,
+    ViewRequest,
 };
 use rocksync_sketch::{Fingerprint, HashedRow, KeyHash, Params, ShardedSketch};
 
 use crate::fixtures::*;
+use crate::many_replicas::{assert_matches_a_scan, drift, filled};
 
 const REPLICAS: usize = 5;
 const KEYS: usize = 600;
@@ -231,5 +235,114 @@ fn two_peers_that_repair_one_replica_at_once_all_converge() {
     for store in &stores {
         assert_eq!(scanned(store, &expected), []);
         assert_eq!(assert_exact(store, &expected).round_trips, 1);
+    }
+}
+
+const HOUR: Duration = Duration::from_secs(3600);
+const CLUSTER_ROWS: usize = 1000;
+
+/// Replicas whose round trip takes an hour by the simulated clock.
+struct Cluster {
+    rng: ChaCha8Rng,
+    stores: Vec<MemoryStore>,
+    /// What each had when it was first asked.
+    views: Vec<MemoryStore>,
+    elapsed: Duration,
+}
+
+impl Cluster {
+    fn new(sides: usize, changes: usize, hash_bits: u32, seed: u64) -> Self {
+        let [stores, views] = [(); 2].map(|()| {
+            let stores = filled(sides, CLUSTER_ROWS, |config| {
+                config.hash_bits = hash_bits;
+                config.shard_bits = 6;
+            });
+            drift(&stores, CLUSTER_ROWS, changes, seed);
+            stores
+        });
+        Self {
+            rng: ChaCha8Rng::seed_from_u64(seed),
+            stores,
+            views,
+            elapsed: Duration::ZERO,
+        }
+    }
+
+    /// Responses come in any order, and between any two a row is written to every replica.
+    fn census(&mut self, options: DiffOptions) -> Result<CompareReport, Error> {
+        let sides = self.stores.len();
+        let responder = |store: &MemoryStore| Responder::new(store.clone(), Access::ReadOnly);
+        let mut responders = Vec::from_iter(self.stores.iter().map(responder));
+        let mut unasked = BTreeMap::from_iter(self.views.iter().enumerate());
+        let mut census = Census::new(sides, options)?;
+        let start = Instant::now();
+        loop {
+            let mut requests = match census.step_at(start + self.elapsed)? {
+                CensusStep::Send(requests) => requests,
+                CensusStep::Done(report) => return Ok(report),
+                step => panic!("{step:?}"),
+            };
+            requests.shuffle(&mut self.rng);
+            for (position, request) in requests {
+                census.receive(position, &responders[position].respond(&request)?)?;
+                unasked.remove(&position);
+                let key = key(self.rng.random_range(0..CLUSTER_ROWS));
+                for store in self.stores.iter().chain(unasked.values().copied()) {
+                    store.put(FAMILY, &key, "meanwhile")?;
+                }
+            }
+            self.elapsed += HOUR;
+        }
+    }
+}
+
+#[test]
+fn many_sides_are_counted_as_of_their_views_while_writes_go_on() {
+    let mut seed = 0;
+    for sides in [2, 3, 9] {
+        // They decode, they are listed, and their elements collide.
+        for (changes, hash_bits) in [(5, 32), (150, 32), (3000, 32), (60, 5)] {
+            seed += 1;
+            println!("seed {seed}");
+            let mut cluster = Cluster::new(sides, changes, hash_bits, seed);
+            let options = DiffOptions::default().protocol_version(1 + seed as u8 % 2);
+            let report = cluster.census(options).unwrap();
+            assert_matches_a_scan(&cluster.views, &report);
+            assert_eq!(cluster.elapsed, HOUR * report.round_trips as u32);
+        }
+    }
+}
+
+#[test]
+fn the_time_limit_of_many_sides_goes_by_the_clock_that_is_given() {
+    let within =
+        |limit| Cluster::new(5, 20, 32, 1).census(DiffOptions::default().time_limit(limit));
+    // The last round begins after four hours, and a report that is complete is never thrown away.
+    assert_eq!(within(4 * HOUR).unwrap().round_trips, 5);
+    let error = within(4 * HOUR - Duration::from_nanos(1)).unwrap_err();
+    assert!(matches!(error, Error::TimedOut(_)), "{error}");
+}
+
+#[test]
+fn a_census_that_is_driven_wrongly_fails_and_stays_over() {
+    let now = Instant::now();
+    let answered_by = |positions: &[usize]| {
+        let mut census = Census::new(3, DiffOptions::default()).unwrap();
+        let Ok(CensusStep::Send(requests)) = census.step_at(now) else {
+            panic!("it asked nothing");
+        };
+        let response = Responder::new(store(), Access::ReadOnly).respond(&requests[0].1);
+        let response = response.unwrap();
+        let received = (positions.iter()).try_for_each(|&at| census.receive(at, &response));
+        let outcome = received.and_then(|()| census.step_at(now));
+        assert!(census.step_at(now).is_err());
+        outcome
+    };
+    assert!(matches!(answered_by(&[2, 0, 1]), Ok(CensusStep::Done(_))));
+    // One is silent, one answers twice, and one does not exist.
+    for (positions, culprit) in [(&[0, 2][..], 1), (&[0, 1, 2, 2], 2), (&[0, 1, 2, 3], 3)] {
+        let error = answered_by(positions).unwrap_err();
+        let is_named = matches!(error, Error::AtReplica { position, .. } if position == culprit);
+        assert!(is_named, "{error}");
     }
 }

@@ -1,5 +1,4 @@
-use rocksync_sketch::Fingerprint;
-use rocksync_sketch::many::{Edge, minimum_spanning_tree};
+use rocksync_sketch::many::Edge;
 
 /// How many replicas stand to one another. A replica is known by its position in the list given.
 ///
@@ -44,44 +43,5 @@ impl CompareReport {
         let mut dissenters: Vec<_> = replicas.filter(|&r| self.outvoted[r] > 0).collect();
         dissenters.sort_by_key(|&replica| std::cmp::Reverse(self.outvoted[replica]));
         dissenters
-    }
-
-    pub(super) fn new(replicas: usize) -> Self {
-        Self {
-            differences: vec![vec![0; replicas]; replicas],
-            outvoted: vec![0; replicas],
-            ..Self::default()
-        }
-    }
-
-    /// Counts a row, from each member's fingerprint of it and the member of each replica.
-    pub(super) fn count(&mut self, row: &[Option<Fingerprint>], member_of: &[usize]) {
-        if row.iter().all(|fingerprint| *fingerprint == row[0]) {
-            return;
-        }
-        self.differing_rows += 1;
-        let mut majority = None;
-        for (counts, &member) in self.differences.iter_mut().zip(member_of) {
-            let mut votes = 0;
-            for (count, &other) in counts.iter_mut().zip(member_of) {
-                let agrees = row[member] == row[other];
-                *count += u64::from(!agrees);
-                votes += usize::from(agrees);
-            }
-            if 2 * votes > member_of.len() {
-                majority = Some(row[member]);
-            }
-        }
-        self.undecided += u64::from(majority.is_none());
-        for (outvoted, &member) in self.outvoted.iter_mut().zip(member_of) {
-            *outvoted += u64::from(majority.is_some_and(|majority| majority != row[member]));
-        }
-    }
-
-    pub(super) fn find_tree(&mut self) {
-        let replicas = self.outvoted.len();
-        let remoteness = |&r: &usize| (self.outvoted[r], self.differences[r].iter().sum::<u64>());
-        let root = (0..replicas).min_by_key(remoteness).unwrap_or(0);
-        self.tree = minimum_spanning_tree(replicas, root, |from| self.differences[from].clone());
     }
 }
