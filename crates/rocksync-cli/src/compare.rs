@@ -19,8 +19,9 @@ use crate::{Verdict, escape};
 const MAX_REPLICAS: usize = 64;
 
 const AFTER_HELP: &str = "\
-Each replica is asked for its sketches once for each capacity tried, not once for each pair. The exit \
-code is 0 if all are equal, 1 if some differ, and 2 for trouble.
+The cost grows with the number of replicas, not of pairs: each sends its sketches once for each \
+capacity that is tried. The exit \
+code is 0 if all are equal, 1 if some differ, and 2 for an error.
 
 Examples:
   rocksync compare /data/a /data/b /data/c

@@ -86,7 +86,7 @@ impl Console {
         self.flush();
         match self.failure {
             Some(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(anyhow!(
-                "cannot write to standard output: {error}; check where it leads"
+                "cannot write to standard output: {error}; check the file or device that it is redirected to"
             )),
             _ => Ok(()),
         }

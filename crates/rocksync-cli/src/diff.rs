@@ -23,7 +23,7 @@ use crate::text::unreadable;
 
 const AFTER_HELP: &str = "\
 It changes no file inside either database. The first run indexes a directory, and later runs scan \
-nothing while it is unchanged. The exit code is 0 if no row differs, 1 if some do, and 2 for trouble.
+nothing while it is unchanged. The exit code is 0 if no row differs, 1 if some do, and 2 for an error.
 
 Examples:
   rocksync diff /data/primary /data/standby
@@ -205,7 +205,7 @@ fn plan_against(file: &SketchFile, args: &Args) -> Result<Plan> {
     }
     ensure!(
         args.rows.confirm_after.is_none(),
-        "a sketch file cannot be looked at again; leave --confirm-after out, or compare two replicas"
+        "a sketch file cannot be looked at again after a delay; leave --confirm-after out, or compare two replicas"
     );
     let plan = Plan::within(
         args.exchange.time_limit,

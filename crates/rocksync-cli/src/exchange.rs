@@ -20,7 +20,7 @@ use crate::selection::SelectionFlags;
 pub(crate) struct ExchangeFlags {
     #[command(flatten)]
     pub(crate) families: FamilyFlags,
-    /// Sketch with this scheme, from `rocksync schemes` [default: the one kept]
+    /// Use this scheme, from `rocksync schemes` [default: the family's own]
     #[arg(long, value_name = "NAME")]
     pub(crate) scheme: Option<String>,
     /// Give up if the exchange takes longer than this
@@ -109,8 +109,8 @@ fn show_progress(bar: &crate::progress::Progress, progress: &rocksync_protocol::
 #[derive(clap::Args)]
 #[command(next_help_heading = None::<&str>)]
 pub(crate) struct RowFlags {
-    /// Look again after this delay, and pass over rows that were written meanwhile, since
-    /// replication may have been in flight
+    /// Check the differing rows again after this delay, and skip those written meanwhile, which may
+    /// be only replication lag
     #[arg(long, value_name = "TIME", value_parser = parse_time)]
     pub(crate) confirm_after: Option<Duration>,
     /// Print the summary, and no rows

@@ -18,7 +18,7 @@ use crate::selection::SelectionFlags;
 use crate::{Verdict, escape};
 
 const AFTER_HELP: &str = "\
-The file holds no keys or values, and appears whole or not at all. `rocksync diff` compares a replica \
+The file holds no keys or values, and is written atomically. `rocksync diff` compares a replica \
 with it.
 
 Examples:
@@ -33,17 +33,17 @@ pub(crate) struct Args {
     /// The column family
     #[arg(long = "cf", value_name = "NAME", default_value = "default")]
     family: String,
-    /// Resolve up to this many differing rows [default: the whole kept sketch]
+    /// Size the file to list up to this many differing rows [default: the family's whole sketch]
     #[arg(long, value_name = "N")]
     capacity: Option<u64>,
     /// The file to write, or - for standard output
     #[arg(long, short, value_name = "FILE")]
     output: PathBuf,
-    /// Sketch with this scheme, from `rocksync schemes` [default: the one kept]
+    /// Use this scheme, from `rocksync schemes` [default: the family's own]
     #[arg(long, value_name = "NAME")]
     scheme: Option<String>,
-    /// Make one sketch of the whole family. Under bch, every difference within the capacity then
-    /// decodes, in time that grows with its square
+    /// Do not split the sketch into shards. With bch, every difference within the capacity then
+    /// decodes, in time that is quadratic in the capacity
     #[arg(long, requires = "capacity")]
     unsharded: bool,
     #[command(flatten)]

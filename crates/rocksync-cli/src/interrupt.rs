@@ -33,7 +33,7 @@ fn spawn(cancel: Cancel) -> io::Result<()> {
                 _ = terminate.recv() => {}
             }
             if cancel.is_cancelled() {
-                std::process::exit(crate::TROUBLE.into());
+                std::process::exit(crate::ERROR.into());
             }
             cancel.cancel();
         }

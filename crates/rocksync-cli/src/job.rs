@@ -31,9 +31,9 @@ pub(crate) struct Args {
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 enum Action {
-    /// Begin an exchange with each peer now, unless paused or outside the windows
+    /// Start an exchange with each peer now, unless the job is paused or outside its --window
     Run,
-    /// Stop the running exchanges, and begin no other, even after a restart
+    /// Stop the running exchanges, and start no more until it is resumed, even after a restart
     Pause,
     /// End a pause
     Resume,

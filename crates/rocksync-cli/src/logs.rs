@@ -7,7 +7,7 @@ use tracing_subscriber::prelude::*;
 
 use crate::escape;
 
-/// Logs nothing unless `RUST_LOG` asks, so that trouble stays one message. Only a server, which
+/// Logs nothing unless `RUST_LOG` asks, so that an error stays one message. Only a server, which
 /// nobody is watching, logs by default.
 pub(crate) fn start(is_server: bool) {
     let wanted = std::env::var("RUST_LOG")

@@ -34,11 +34,11 @@ use clap::{Parser, Subcommand};
 
 use crate::console::Console;
 
-const TROUBLE: u8 = 2;
+const ERROR: u8 = 2;
 
 const AFTER_HELP: &str = "\
 A replica is a RocksDB directory, or the URL of `rocksync serve`.
-The exit code is 0 for equal or done, 1 if they differ, and 2 for trouble.
+The exit code is 0 for equal or done, 1 if they differ, and 2 for an error.
 RUST_LOG=debug logs to standard error.
 
 Examples:
@@ -52,14 +52,14 @@ Examples:
 struct Cli {
     #[command(subcommand)]
     command: Command,
-    /// Print one JSON object a line; the last is the summary
+    /// Print one JSON object per line; the last is the summary
     #[arg(long, global = true, help_heading = "Output")]
     json: bool,
 }
 
 #[derive(Subcommand)]
 enum Command {
-    /// Let two real databases drift apart, then find and repair the difference beside a full scan
+    /// Let two databases drift apart, then find and repair the difference, timed against a full scan
     Demo(demo::Args),
     /// List the rows in which two replicas differ
     Diff(diff::Args),
@@ -90,7 +90,7 @@ enum Command {
     Man(manual::ManArgs),
 }
 
-/// How a command that met no trouble ends.
+/// How a command that met no error ends.
 #[derive(Clone, Copy)]
 enum Verdict {
     Done = 0,
@@ -119,7 +119,7 @@ fn main() -> ExitCode {
             let message = escape::message(&format!("{error:#}"));
             // With standard error closed too, the exit code is all that is left.
             let _ = writeln!(io::stderr(), "rocksync: {message}");
-            ExitCode::from(TROUBLE)
+            ExitCode::from(ERROR)
         }
     }
 }

@@ -16,7 +16,7 @@ Examples:
   rocksync completions bash > ~/.local/share/bash-completion/completions/rocksync
   rocksync completions fish > ~/.config/fish/completions/rocksync.fish")]
 pub(crate) struct CompletionsArgs {
-    /// The shell to complete in
+    /// The shell that the script is for
     shell: Shell,
 }
 

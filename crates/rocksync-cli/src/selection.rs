@@ -16,13 +16,13 @@ struct Key(Vec<u8>);
 #[derive(clap::Args)]
 #[command(next_help_heading = "Choosing rows")]
 pub(crate) struct SelectionFlags {
-    /// Cover only keys that start with this; may be repeated. Write any byte of a key as \xNN
+    /// Include only keys that start with this; may be repeated. Write any byte of a key as \xNN
     #[arg(long, value_name = "KEY", value_parser = parse_prefix)]
     prefix: Vec<Key>,
-    /// Cover only keys from this one on, bytewise
+    /// Include only keys from this one on, in bytewise order
     #[arg(long, value_name = "KEY", value_parser = parse_key)]
     start_key: Option<Key>,
-    /// Cover only keys before this one, bytewise
+    /// Include only keys before this one, in bytewise order
     #[arg(long, value_name = "KEY", value_parser = parse_key)]
     end_key: Option<Key>,
     /// Leave out keys that start with this; may be repeated

@@ -20,7 +20,7 @@ use crate::{Verdict, escape};
 const AFTER_HELP: &str = "\
 FROM is the left side and TO the right. Stopping at any instant leaves each row old or new, and running \
 it again finishes the repair. The exit code is 0 when done, 1 if a dry run finds that rows differ, and \
-2 for trouble.
+2 for an error.
 
 Examples:
   rocksync sync /data/primary /data/standby --dry-run
@@ -34,7 +34,7 @@ pub(crate) struct Args {
     from: PathBuf,
     /// The replica to repair
     to: PathBuf,
-    /// What becomes of a row that differs
+    /// Which side wins when a row differs
     #[arg(long, value_enum, default_value = "mirror")]
     policy: Policy,
     /// List what would be done, and change nothing
@@ -43,7 +43,7 @@ pub(crate) struct Args {
     /// Allow deleting over half of a family's rows, where that is over 100 rows
     #[arg(long)]
     allow_mass_delete: bool,
-    /// Create the families that are missing. The database's program must expect them
+    /// Create missing column families. The database's program must be able to open them
     #[arg(long)]
     create_cf: bool,
     /// Append each row to this file, with its old and new value, before it is changed. `rocksync apply
@@ -56,7 +56,7 @@ pub(crate) struct Args {
     /// Repair at most this many bytes of keys and values a second
     #[arg(long, value_name = "BYTES", value_parser = parse_bytes)]
     bytes_per_second: Option<u64>,
-    /// Skip a row whose stamp is further than this ahead of the receiver's clock
+    /// Skip a row whose stamp (write timestamp) is more than this ahead of the receiver's clock
     #[arg(long, value_name = "TIME", value_parser = parse_time, default_value = "10m")]
     max_clock_skew: Duration,
     #[command(flatten)]
@@ -73,7 +73,7 @@ enum Policy {
     Mirror,
     /// Copy only the rows that TO lacks
     Add,
-    /// Give both the later write or delete of each row
+    /// Last-writer-wins: give both sides the later write or delete of each row
     Lww,
 }
 

@@ -16,7 +16,7 @@ use crate::{Verdict, escape};
 
 const AFTER_HELP: &str = "\
 No row of the database is changed, with or without --fix. The exit code is 0 if the state agrees with the \
-rows or has been fixed, 1 if it does not, and 2 for trouble.
+rows or has been fixed, 1 if it does not, and 2 for an error.
 
 Examples:
   rocksync verify /data/primary
@@ -27,7 +27,7 @@ Examples:
 pub(crate) struct Args {
     /// A RocksDB directory
     db: PathBuf,
-    /// Mend the ledger and the sketch where they disagree with the rows
+    /// Correct the ledger and the sketch where they disagree with the rows
     #[arg(long)]
     fix: bool,
     #[command(flatten)]
@@ -83,7 +83,7 @@ impl fmt::Display for Summary {
         if self.unsound > 0 {
             writeln!(
                 f,
-                "the state is wrong; mend it with --fix, or remove the state directory"
+                "the state is wrong; correct it with --fix, or remove the state directory"
             )?;
         }
         write!(

@@ -21,7 +21,7 @@ pub(crate) const SERVED_BYTES: Metric = Metric(
 );
 pub(crate) const UNAUTHENTICATED: Metric = Metric(
     "rocksync_server_unauthenticated_total",
-    "Calls turned away for their credentials.",
+    "Calls rejected for a missing or wrong credential.",
 );
 pub(crate) const TLS_FAILURES: Metric = Metric(
     "rocksync_server_tls_failures_total",
@@ -54,7 +54,7 @@ pub(crate) const UNCOMPARED: Metric = Metric(
 );
 pub(crate) const FAILURES: Metric = Metric(
     "rocksync_peer_failures",
-    "Exchanges in a row that have failed.",
+    "Consecutive exchanges that have failed.",
 );
 pub(crate) const EXCHANGES: Metric = Metric(
     "rocksync_peer_exchanges_total",

@@ -93,7 +93,7 @@ pub(crate) enum Trouble {
     #[error("{cause}")]
     Family { id: u32, cause: String },
     /// The path leads to another database than it did.
-    #[error("another database has taken its place; start again")]
+    #[error("another database has taken its place; restart rocksync")]
     Replaced,
     /// The followed database's program has restarted, so its history must be proven again.
     #[error("the database was reopened by its program")]
@@ -116,7 +116,7 @@ impl Trouble {
 
     pub(crate) fn of_spill(error: io::Error) -> Self {
         Self::Passing(format!(
-            "cannot keep waiting writes on the state's disk ({error}); check that disk and its free space"
+            "cannot spill queued writes to the state's disk ({error}); check that disk and its free space"
         ))
     }
 

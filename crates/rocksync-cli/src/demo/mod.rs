@@ -36,10 +36,10 @@ Examples:
 #[derive(clap::Args)]
 #[command(after_help = AFTER_HELP)]
 pub(crate) struct Args {
-    /// The rows in each database
+    /// How many rows each database has
     #[arg(long, value_name = "N", default_value_t = 1_000_000, value_parser = value_parser!(u64).range(1..=10_000_000_000))]
     rows: u64,
-    /// The writes that never reach the standby
+    /// How many writes never reach the standby
     #[arg(long, value_name = "N", default_value_t = 200, value_parser = value_parser!(u64).range(1..=100_000))]
     lost_writes: u64,
     /// Make the databases under this directory [default: the temporary directory]
@@ -311,7 +311,7 @@ impl Demo<'_> {
         self.say(table(&rows, |column| column > 0))?;
         self.say(format!(
             "\n   The scan uses every core, and its bytes are one side's keys with a 16-byte hash of each value.\n   \
-             rocksync took {}. Before that it spent {} folding in the last seconds' writes,\n   \
+             rocksync took {}. Before that it spent {} applying the last seconds' writes,\n   \
              which is upkeep that otherwise runs in the background; counting it, the ratio is {}.",
             count(summary.round_trips, "round trip"),
             quantity::time(summary.catch_up_seconds),

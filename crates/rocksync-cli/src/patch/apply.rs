@@ -19,7 +19,7 @@ use crate::{Verdict, escape};
 const AFTER_HELP: &str = "\
 A row changes only if it still has the value that the patch starts from. One that has the other value \
 already is done, and any other is skipped and listed. The whole file is checked before the first write. \
-The exit code is 0 when done, 1 if a dry run would change rows, and 2 for a skipped row or other trouble.
+The exit code is 0 when done, 1 if a dry run would change rows, and 2 for a skipped row or an error.
 
 Examples:
   rocksync diff good bad --json --values > fix.jsonl
@@ -33,7 +33,7 @@ pub(crate) struct Args {
     replica: PathBuf,
     /// From `diff --json --values` or `sync --record`, or - for standard input
     file: PathBuf,
-    /// Undo it: take each row from its left value to its right, last line first
+    /// Undo the patch: restore each row's old value, last line first
     #[arg(long)]
     reverse: bool,
     /// List what would be done, and change nothing
@@ -42,10 +42,10 @@ pub(crate) struct Args {
     /// Allow deleting over half of a family's rows, where that is over 100 rows
     #[arg(long)]
     allow_mass_delete: bool,
-    /// Create the families that are missing. The database's program must expect them
+    /// Create missing column families. The database's program must be able to open them
     #[arg(long)]
     create_cf: bool,
-    /// Where a record names replicas, use the lines of this one [default: REPLICA]
+    /// If the record covers several replicas, use the lines for this one [default: REPLICA]
     #[arg(long = "as", value_name = "REPLICA")]
     recorded_as: Option<PathBuf>,
     /// Print the summary and the skipped rows, and no others

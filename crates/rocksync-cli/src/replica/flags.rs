@@ -16,30 +16,30 @@ const TOKEN_VARIABLE: &str = "ROCKSYNC_TOKEN";
 #[derive(clap::Args)]
 #[command(next_help_heading = "Directories")]
 pub(crate) struct DirectoryFlags {
-    /// Keep the state here instead of in DB.rocksync. With several directories, give it once for
-    /// each, in order, or once for all, which gives each a subdirectory
+    /// Keep rocksync's state (its index and sketches) here instead of in DB.rocksync. With several
+    /// databases, give it once for each, in order, or once for all, which gives each a subdirectory
     #[arg(long = "state-dir", value_name = "DIR")]
     pub(crate) state_dirs: Vec<PathBuf>,
-    /// Where the WAL files are of a database whose OPTIONS file names a wal_dir: that directory, or
-    /// for a copy its own. A repair of such a database needs this
+    /// Where this database's WAL files are, if its OPTIONS file sets wal_dir. For a copy, give the
+    /// copy's WAL directory. A repair of such a database needs this
     #[arg(long = "wal-dir", value_name = "DIR")]
     wal_dirs: Vec<PathBuf>,
     /// State that the comparator NAME, which rocksync does not know, orders keys `bytewise` or in
     /// `reverse`; may be repeated. It is checked against the table files
     #[arg(long = "comparator", value_name = "NAME=ORDER", value_parser = parse_comparator)]
     comparators: Vec<(String, KeyOrder)>,
-    /// Repair a database though its OPTIONS file has options that rocksync does not know
+    /// Repair a database even if its OPTIONS file has options that rocksync does not know
     #[arg(long)]
     allow_unknown_options: bool,
-    /// Promise that the program never single-deletes, so that a repair writes only ordinary puts and
-    /// deletes. A program with tailing iterators needs this
+    /// Repair with ordinary puts and deletes only, which is safe if the program never calls
+    /// SingleDelete. A program with tailing iterators needs this
     #[arg(long)]
     no_single_deletes: bool,
-    /// Hash rows under the key in this file, as 64 hex digits. The state remembers it
+    /// Hash rows with the secret key in this file, as 64 hex digits. The state remembers it
     #[arg(long, value_name = "FILE")]
     hash_key_file: Option<PathBuf>,
-    /// Keep a stamp for each row and a tombstone for each delete, as last-writer-wins needs. The
-    /// state remembers it
+    /// Keep a timestamp (stamp) for each row and a tombstone for each delete, as last-writer-wins
+    /// needs. The state remembers it
     #[arg(long)]
     pub(crate) stamp_writes: bool,
     /// Keep tombstones for this long [default: 10days]
@@ -114,10 +114,10 @@ pub(crate) struct ClientFlags {
     /// Send the token in this file [default: the variable ROCKSYNC_TOKEN]
     #[arg(long, value_name = "FILE")]
     token_file: Option<PathBuf>,
-    /// Trust this authority's certificate, in PEM, instead of the system's
+    /// Trust this CA certificate, in PEM, instead of the system's
     #[arg(long, value_name = "FILE")]
     tls_ca: Option<PathBuf>,
-    /// Show this certificate, in PEM
+    /// Present this client certificate, in PEM
     #[arg(long, value_name = "FILE", requires = "tls_key")]
     tls_cert: Option<PathBuf>,
     /// The certificate's private key, in PEM
@@ -169,7 +169,7 @@ pub(crate) struct ReplicaFlags {
 /// Which families a command covers.
 #[derive(clap::Args)]
 pub(crate) struct FamilyFlags {
-    /// Cover only this column family; may be repeated [default: all]
+    /// Include only this column family; may be repeated [default: all]
     #[arg(long = "cf", value_name = "NAME")]
     pub(crate) names: Vec<String>,
 }

@@ -34,19 +34,19 @@ pub(super) struct Flags {
     /// Listen here, as in 127.0.0.1:7000. Port 0 picks a free port
     #[arg(long, value_name = "ADDR", value_parser = parse_address)]
     pub(super) listen: Option<SocketAddr>,
-    /// Take repairs from clients
+    /// Accept repairs from clients
     #[arg(long)]
     pub(super) writable: bool,
     /// Let clients pause, resume and run the job, with `rocksync job`
     #[arg(long)]
     steerable: bool,
-    /// Attach, read-only, to a database that another process has open
+    /// Follow a database that another process has open, read-only, as a secondary instance
     #[arg(long)]
     pub(super) follow: bool,
     /// Serve metrics for Prometheus at http://ADDR/metrics
     #[arg(long, value_name = "ADDR", value_parser = parse_address)]
     pub(super) metrics: Option<SocketAddr>,
-    /// Allow a metrics address other than loopback. The endpoint has no credentials
+    /// Allow a metrics address other than loopback. The endpoint has no authentication
     #[arg(long)]
     pub(super) public_metrics: bool,
     #[command(flatten)]
@@ -66,20 +66,20 @@ pub(super) struct Flags {
 #[derive(clap::Args)]
 #[command(next_help_heading = SECURITY)]
 struct SecurityFlags {
-    /// Require the token in this file, and send it to peers. One on a second line is accepted too
+    /// Require the token in this file, and send it to peers. A token on a second line is accepted too
     /// [default: the variable ROCKSYNC_TOKEN]
     #[arg(long, value_name = "FILE")]
     token_file: Option<PathBuf>,
-    /// Speak TLS with this certificate, in PEM, and show it to peers
+    /// Serve TLS with this certificate, in PEM, and present it to peers
     #[arg(long, value_name = "FILE", requires = "tls_key")]
     tls_cert: Option<PathBuf>,
     /// The certificate's private key, in PEM
     #[arg(long, value_name = "FILE", requires = "tls_cert")]
     tls_key: Option<PathBuf>,
-    /// Require of each client a certificate that this authority signed
+    /// Require a client certificate signed by this CA (mutual TLS)
     #[arg(long, value_name = "FILE", requires = "tls_cert")]
     tls_client_ca: Option<PathBuf>,
-    /// Trust this authority to sign peers' certificates, instead of the system's
+    /// Trust this CA for peers' certificates, instead of the system's CAs
     #[arg(long, value_name = "FILE")]
     tls_ca: Option<PathBuf>,
     /// Expect this name in peers' certificates, instead of each URL's host
@@ -93,22 +93,22 @@ struct SecurityFlags {
 #[derive(clap::Args)]
 #[command(next_help_heading = LIMITS)]
 struct LimitFlags {
-    /// Run this many exchanges and exports at once, and tell others "busy"
+    /// Serve at most this many exchanges and exports at once, and answer others with "busy"
     #[arg(long, value_name = "N", default_value = "16")]
     max_exchanges: usize,
-    /// Run exchanges on this many connections at once, and close idle ones past that
+    /// Serve exchanges on at most this many connections at once, and close idle ones beyond that
     #[arg(long, value_name = "N", default_value = "256")]
     max_connections: usize,
-    /// Refuse a longer request
+    /// Refuse a request that is larger than this
     #[arg(long, value_name = "BYTES", value_parser = parse_bytes, default_value = "40MiB")]
     max_message_len: u64,
-    /// Refuse a larger capacity in the gRPC method Export
+    /// Refuse a call of the gRPC method Export that asks for more rows than this
     #[arg(long, value_name = "ROWS", default_value = "1000000")]
     max_export_capacity: u64,
     /// End an exchange whose client is silent for this long, and close a connection that is idle
     #[arg(long, value_name = "TIME", value_parser = parse_time, default_value = "2m")]
     idle_timeout: Duration,
-    /// End an exchange that has held its view for this long
+    /// End an exchange that has held its snapshot for this long
     #[arg(long, value_name = "TIME", value_parser = parse_time, default_value = "6h")]
     exchange_timeout: Duration,
 }
@@ -125,19 +125,19 @@ struct JobFlags {
     /// Which side is repaired
     #[arg(long, value_enum, default_value = "pull")]
     direction: Direction,
-    /// Pause for this long after each exchange with a peer
+    /// Wait this long after each exchange with a peer
     #[arg(long, value_name = "TIME", value_parser = parse_time, default_value = "1m")]
     interval: Duration,
-    /// Vary each pause at random by this share, from 0 to 1
+    /// Vary each wait at random by this fraction, from 0 to 1
     #[arg(long, value_name = "SHARE", default_value = "0.2")]
     jitter: f64,
-    /// Double the pause with each failure, up to this
+    /// Double the wait with each failure, up to this
     #[arg(long, value_name = "TIME", value_parser = parse_time, default_value = "15m")]
     max_backoff: Duration,
     /// Run only at these times, as in "Mon-Fri 22:00-06:00" or "Sat,Sun"; may be repeated
     #[arg(long, alias = "windows", value_name = "WHEN")]
     window: Vec<String>,
-    /// Read the windows by the clock of this zone, such as Europe/Berlin
+    /// The time zone of --window, such as Europe/Berlin
     #[arg(long, value_name = "ZONE", default_value = "UTC")]
     time_zone: String,
     /// Give up on an exchange that takes longer than this
@@ -152,7 +152,7 @@ struct JobFlags {
     /// Repair at most this many bytes a second, in each exchange
     #[arg(long, value_name = "BYTES", value_parser = parse_bytes)]
     bytes_per_second: Option<u64>,
-    /// Look again after this delay, and pass over rows that were written meanwhile
+    /// Check the differing rows again after this delay, and skip those written meanwhile
     #[arg(long, value_name = "TIME", value_parser = parse_time)]
     confirm_after: Option<Duration>,
     /// Allow deleting over half of a family's rows
@@ -177,7 +177,7 @@ enum JobPolicy {
     Mirror,
     /// Copy only the rows that a side lacks
     Add,
-    /// Give both sides the later write or delete
+    /// Last-writer-wins: give both sides the later write or delete
     Lww,
 }
 

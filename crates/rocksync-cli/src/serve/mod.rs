@@ -118,7 +118,7 @@ fn check_database(db: &Path, settings: &Settings, only_checking: bool) -> Result
     let state_dir = state
         .into_iter()
         .next()
-        .context("it has no place for its state")?;
+        .context("the database has no state directory")?;
     let config = flags.directory.config(hash_key).state_dir(&state_dir);
     let wanted = (flags.selection)
         .families(&flags.families.names, &[db], |_| Ok(Vec::new()))

@@ -22,7 +22,7 @@ pub(super) fn start(stop: Cancel) -> io::Result<()> {
             );
         });
         thread::sleep(POLL);
-        exit_at_once(crate::TROUBLE.into());
+        exit_at_once(crate::ERROR.into());
     };
     let thread = thread::Builder::new().name("rocksync-watchdog".into());
     thread.spawn(watch).map(drop)

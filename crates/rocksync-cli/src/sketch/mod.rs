@@ -34,7 +34,7 @@ pub(crate) struct Args {
 
 #[derive(clap::Subcommand)]
 enum Command {
-    /// Read decimal elements, one a line, and print their sketch in hex. A repeat cancels
+    /// Read decimal elements, one a line, and print their sketch in hex. A repeated element cancels out
     #[command(after_help = AFTER_HELP)]
     Encode(Flags),
     /// Read a sketch in hex, and print its elements in ascending order, one a line
@@ -59,13 +59,13 @@ struct Flags {
     /// How many elements the sketch can list
     #[arg(long, value_name = "N")]
     capacity: usize,
-    /// The width of an element
+    /// The width of an element, in bits
     #[arg(long, value_name = "B", default_value_t = 64)]
     bits: u32,
     /// Fail within the capacity at most once in 2^F decodes; bch never does
     #[arg(long, value_name = "F", default_value_t = Params::new(1).failure_bits)]
     failure_bits: u32,
-    /// Choose the hash functions, in the schemes that have any
+    /// The seed of the hash functions, in the schemes that have any
     #[arg(long, default_value_t = 0)]
     seed: u64,
     /// No header and no digest: under bch, the bytes of minisketch. An overfull raw sketch can

@@ -61,7 +61,7 @@ fn a_database_that_is_restored_into_the_same_directory_is_noticed() {
         copy_files(&scratch.path("new"), &scratch.path("served"));
         match flags {
             "--follow" => assert_eq!(served.diff("copy"), differences(&new_rows(), &old_rows())),
-            _ => served.run("diff URL copy").is_trouble("start again"),
+            _ => served.run("diff URL copy").is_trouble("restart rocksync"),
         }
     }
 }

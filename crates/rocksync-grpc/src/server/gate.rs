@@ -57,8 +57,8 @@ impl Caller {
         // Checked first, so that tokens cannot be tried over a connection that is not allowed.
         if !(self.local || config.insecure || (self.encrypted && has_credential)) {
             return Err(
-                "beyond loopback this server needs TLS and either a token or a client \
-                certificate, unless it is set to be insecure"
+                "from another machine this server needs TLS and either a token or a client \
+                certificate, unless it runs with --insecure (ServiceConfig::insecure)"
                     .into(),
             );
         }

@@ -115,7 +115,7 @@ impl Methods {
 /// Every call has come through the gate, which leaves one.
 fn ticket<T>(request: &mut Request<T>) -> Result<Ticket, Status> {
     let ticket = request.extensions_mut().remove();
-    ticket.ok_or_else(|| Status::internal("a call has not been let in"))
+    ticket.ok_or_else(|| Status::internal("the call's credentials have not been checked"))
 }
 
 #[tonic::async_trait]

@@ -137,7 +137,7 @@ impl Pieces {
         let mut request = Vec::with_capacity(self.total_len as usize);
         for (offset, piece) in std::mem::take(&mut self.by_offset) {
             if offset != request.len() as u64 {
-                return Err("the pieces of a request do not join");
+                return Err("the pieces of a request do not fit together");
             }
             request.extend(piece);
         }

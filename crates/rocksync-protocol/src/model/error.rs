@@ -78,8 +78,8 @@ pub enum Error {
     MissingFamily(String),
     /// Last-writer-wins was asked of a family that keeps no versions.
     #[error(
-        "family {0:?} keeps no versions, which last-writer-wins needs; turn versioning on at \
-         both replicas, or use another policy"
+        "family {0:?} keeps no stamps, which last-writer-wins needs; turn them on at both \
+         replicas (FamilyConfig::stamp_writes), or use another policy"
     )]
     NoVersions(String),
     /// One replica has been away for longer than the other keeps tombstones.
@@ -95,7 +95,7 @@ pub enum Error {
         stale: &'static str,
     },
     /// A family that was asked for is not covered.
-    #[error("family {0:?} is left out of rocksync on a replica; cover it there, or do not name it")]
+    #[error("family {0:?} is left out of rocksync on a replica; include it there, or do not name it")]
     LeftOut(String),
     /// The difference is more than a sketch file resolves.
     #[error(

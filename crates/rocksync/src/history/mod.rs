@@ -96,7 +96,7 @@ pub(crate) fn judge(
         return Ok(
             match seal.tables == found.tables && same_logs && now.sequence == stored.cursor {
                 true => Verdict::Proven,
-                false => unproven("the database was changed or replaced while rocksync was away"),
+                false => unproven("the database was changed or replaced while rocksync was not running"),
             },
         );
     }
@@ -115,7 +115,7 @@ fn judge_unsealed(
 ) -> io::Result<Verdict> {
     if stored.session.is_none() {
         return Ok(unproven(
-            "the database's history since the last run cannot be shown",
+            "the database's history since the last run cannot be proven",
         ));
     }
     let is_same_session = stored.session == now.sessions.current;
@@ -125,7 +125,7 @@ fn judge_unsealed(
     };
     let Some(mut openings) = between else {
         return Ok(unproven(
-            "the database was opened or replaced while rocksync was away",
+            "the database was opened or replaced while rocksync was not running",
         ));
     };
     openings.insert(0, manifest.number);
@@ -148,7 +148,7 @@ fn judge_unsealed(
             .seal
             .is_some_and(|seal| seal.logs.is_none() || !was_as_sealed);
     if was_outlived && manifest.number != stored.manifest {
-        return Ok(unproven("the database was changed while rocksync was away"));
+        return Ok(unproven("the database was changed while rocksync was not running"));
     }
     let allowed_for = if manifest.number == stored.manifest {
         stored.silent_changes
@@ -157,7 +157,7 @@ fn judge_unsealed(
     };
     if manifest.silent_changes != allowed_for {
         return Ok(unproven(
-            "table files were added or removed while rocksync was away",
+            "table files were added or removed while rocksync was not running",
         ));
     }
     Ok(Verdict::ProvenIfLoggedAfter(stored.floor))

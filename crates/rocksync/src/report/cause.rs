@@ -27,7 +27,7 @@ impl Cause {
     pub(crate) const SETTINGS: Self = Self::of("settings", "its settings have changed");
     pub(crate) const HASH_KEY: Self = Self::of("settings", "the hash key has changed");
     pub(crate) const LEFT_OUT: Self = Self::of("settings", "it was left out for a time");
-    pub(crate) const AWAY: Self = Self::history("it was written while its service was away");
+    pub(crate) const AWAY: Self = Self::history("it was written while its service was not running");
     pub(crate) const REPLACED: Self =
         Self::history("another database has taken the place of the one that was indexed");
     pub(crate) const BYPASS: Self = Self::of(
@@ -36,7 +36,7 @@ impl Cause {
     );
     pub(crate) const WAL_GAP: Self = Self::of(
         "wal_gap",
-        "the WAL no longer holds some writes, or never did",
+        "the WAL no longer holds some writes, or they were made without it",
     );
     pub(crate) const UNLOGGED_FLUSH: Self = Self::of(
         "wal_gap",
@@ -49,7 +49,7 @@ impl Cause {
     pub(crate) const BY_HAND: Self = Self::of("files", "its table files were changed by hand");
     pub(crate) const MISSED_EDITS: Self = Self::of(
         "files",
-        "a whole MANIFEST came and went unread; raise max_manifest_file_size",
+        "a MANIFEST was replaced before rocksync could read it; raise max_manifest_file_size",
     );
     pub(crate) const RANGE: Self = Self::of(
         "range_delete",
@@ -59,7 +59,7 @@ impl Cause {
     pub(crate) const STATE_DAMAGED: Self = Self::of("damage", "the state was damaged");
     pub(crate) const SPILL: Self = Self::of(
         "damage",
-        "writes that waited on the state's disk could not be read back, and the WAL lacks them",
+        "writes that were spilled to the state's disk could not be read back, and the WAL lacks them",
     );
     pub(crate) const UNREADABLE: Self = Self::of("damage", "some of its rows could not be read");
     pub(crate) const WIDE_COLUMNS: Self = Self::of("damage", "a row was written with wide columns");

@@ -119,8 +119,8 @@ fn find_logs(
     let doubt = Refusal {
         setting: "wal_dir",
         reason: format!(
-            "it names {}, which holds the original's logs if this is a copy; say where its own are with \
-             --wal-dir (Config::wal_dir): that directory, or for a copy its own",
+            "it names {}, and if this database is a copy, those are the original's WAL files; say where this \
+             database's are with --wal-dir (Config::wal_dir)",
             named.display()
         ),
     };

@@ -49,7 +49,7 @@ impl Attachment {
         let leads_here = || self.given.canonicalize().is_ok_and(|own| own == self.path);
         if !self.way.is_embedded() && !leads_here() {
             return Err(Trouble::Passing(format!(
-                "{} no longer leads to {}; start again",
+                "{} no longer leads to {}; restart rocksync",
                 self.given.display(),
                 self.path.display()
             )));

@@ -17,7 +17,7 @@ impl Source for Closed {
         match self.is_untouched(site) {
             true => Ok(()),
             false => Err(Trouble::Passing(
-                "another program has opened the database since rocksync did; start again, and use --follow while that program runs".into(),
+                "another program has opened the database since rocksync did; restart rocksync, and use --follow while that program runs".into(),
             )),
         }
     }

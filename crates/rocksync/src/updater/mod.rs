@@ -273,7 +273,7 @@ impl Updater {
         if last.as_ref().is_none_or(|(last, _)| *last != cause) {
             tracing::error!(
                 cause,
-                "upkeep has stopped: writes go on, and exports fail until it heals"
+                "upkeep has stopped: writes go on, and exports fail until it recovers"
             );
         }
         let wait = last.map_or(FIRST_RETRY, |(_, wait)| LAST_RETRY.min(wait * 2));
@@ -357,7 +357,7 @@ impl Updater {
         Box::new(move || {
             if let Some(Err(trouble)) = tracker.map(|(tracker, kept)| tracker.seal(kept)) {
                 tracing::warn!(
-                    "the state was not sealed, so the next run may rebuild it: {trouble}"
+                    "the state was not closed cleanly, so the next run may rescan: {trouble}"
                 );
             }
         })

@@ -38,7 +38,7 @@ impl Tracker {
                 }
                 let behind = || {
                     Error::NotReady(
-                        "a rebuild must finish before newer writes are folded in; try again later"
+                        "a rescan must finish before newer writes are applied; try again later"
                             .into(),
                     )
                 };

@@ -204,7 +204,7 @@ impl Keeper {
             .filter(|family| family.record.stamps_writes && is_recent(&family.record))
         {
             warnings.push(format!(
-                "family {:?} lost its stamps and tombstones, so last-writer-wins passes over its older rows; mirror it from a replica that has them",
+                "family {:?} lost its stamps and tombstones, so last-writer-wins skips its older rows; mirror it from a replica that has them",
                 family.record.name
             ));
         }
