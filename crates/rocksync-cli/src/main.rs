@@ -26,6 +26,7 @@ mod sync;
 mod table;
 mod text;
 mod verify;
+mod wrapped_view;
 
 use std::io::{self, Write};
 use std::process::ExitCode;

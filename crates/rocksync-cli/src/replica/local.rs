@@ -5,17 +5,15 @@
 //! write the database is opened again, each view is taken again and shown to hold the same rows,
 //! and the exchange goes on with no message repeated.
 
-use std::ops::ControlFlow;
 use std::path::PathBuf;
 use std::sync::{Arc, OnceLock, Weak};
 
 use parking_lot::Mutex;
 use rocksync::{Config, Directory, Handle, OpenError};
-use rocksync_protocol::{
-    Entry, Error, FamilyView, Outcome, RowRepair, Selection, Stamp, Status, Store, Value,
-    Versioning, View, ViewRequest,
-};
-use rocksync_sketch::{HashedRow, KeyHash, Registry};
+use rocksync_protocol::{Error, FamilyView, Stamp, Status, Store, Versioning, View, ViewRequest};
+use rocksync_sketch::Registry;
+
+use crate::wrapped_view::{WrappedView, Wrapper};
 
 /// Clones share the directory, which closes with the last of them.
 #[derive(Clone)]
@@ -36,7 +34,7 @@ struct Instance {
     offers_unstamped: bool,
     /// By the read-only instance, once that has closed.
     rows_scanned_before: u64,
-    early_views: Vec<Weak<EarlyView>>,
+    early_views: Vec<Weak<WrappedView<EarlyView>>>,
 }
 
 impl Local {
@@ -83,7 +81,8 @@ impl Local {
         drop(read_only);
         let directory = Directory::open_writable(&self.0.path, self.0.config.clone())
             .map_err(|error| Error::Store(error.to_string()))?;
-        for early in instance.early_views.iter().filter_map(Weak::upgrade) {
+        for wrapped in instance.early_views.iter().filter_map(Weak::upgrade) {
+            let early = &wrapped.0;
             let view = directory.view(&early.request)?;
             if !has_same_rows(&*early.read_only, &*view) {
                 return Err(Error::Store(format!(
@@ -128,13 +127,13 @@ impl Store for Local {
                 .iter_mut()
                 .for_each(|family| family.versioning = Versioning::Clock);
         }
-        let view = Arc::new(EarlyView {
+        let view = Arc::new(WrappedView(EarlyView {
             families,
             local: self.clone(),
             request: request.clone(),
             read_only,
             writable: OnceLock::new(),
-        });
+        }));
         self.0
             .instance
             .lock()
@@ -162,15 +161,9 @@ struct EarlyView {
     writable: OnceLock<Arc<dyn View>>,
 }
 
-impl EarlyView {
-    fn current(&self) -> &dyn View {
+impl Wrapper for EarlyView {
+    fn inner(&self) -> &dyn View {
         &**self.writable.get().unwrap_or(&self.read_only)
-    }
-}
-
-impl View for EarlyView {
-    fn hash_key_id(&self) -> u64 {
-        self.current().hash_key_id()
     }
 
     fn taken_at(&self) -> Stamp {
@@ -181,54 +174,7 @@ impl View for EarlyView {
         &self.families
     }
 
-    fn left_out(&self) -> &[String] {
-        self.current().left_out()
-    }
-
-    fn scan(
-        &self,
-        family: usize,
-        from: (KeyHash, &[u8]),
-        last: KeyHash,
-        visit: &mut dyn FnMut(Entry<'_>) -> ControlFlow<()>,
-    ) -> Result<(), Error> {
-        self.current().scan(family, from, last, visit)
-    }
-
-    fn lookup(
-        &self,
-        family: usize,
-        hashes: &[KeyHash],
-        visit: &mut dyn FnMut(Entry<'_>) -> ControlFlow<()>,
-    ) -> Result<(), Error> {
-        self.current().lookup(family, hashes, visit)
-    }
-
-    fn value(&self, family: usize, key: &[u8]) -> Result<Option<Value>, Error> {
-        self.current().value(family, key)
-    }
-
-    fn scan_rows(
-        &self,
-        family: usize,
-        range: Option<(&[u8], Option<&[u8]>)>,
-        visit: &mut dyn FnMut(&[u8], &[u8]) -> ControlFlow<()>,
-    ) -> Result<bool, Error> {
-        self.current().scan_rows(family, range, visit)
-    }
-
-    fn hash_row(
-        &self,
-        family: usize,
-        key: &[u8],
-        value: &[u8],
-        selection: &Selection,
-    ) -> Result<Option<HashedRow>, Error> {
-        self.current().hash_row(family, key, value, selection)
-    }
-
-    fn repair(&self, family: usize, repairs: &[RowRepair]) -> Result<Vec<Outcome>, Error> {
-        self.local.open_for_writing()?;
-        self.current().repair(family, repairs)
+    fn prepare_repair(&self) -> Result<(), Error> {
+        self.local.open_for_writing()
     }
 }

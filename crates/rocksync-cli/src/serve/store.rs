@@ -1,19 +1,16 @@
 //! The directory as it is served: only the families that `--cf` names.
 
-use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
 use rocksync::{Config, Directory, Handle, OpenError};
-use rocksync_protocol::{
-    Entry, Error, FamilyView, Outcome, RowRepair, Selection, Stamp, Status, Store, Value, View,
-    ViewRequest,
-};
-use rocksync_sketch::{HashedRow, KeyHash, Registry};
+use rocksync_protocol::{Error, Status, Store, View, ViewRequest};
+use rocksync_sketch::Registry;
 
 use super::flags::Flags;
 use crate::replica::list_families;
+use crate::wrapped_view::{WrappedView, Wrapper};
 
 /// Asks for no family, where an empty list would ask for all. No family's name has a zero in it.
 const NO_FAMILY: &str = "\0";
@@ -144,7 +141,7 @@ impl Store for Served {
         left_out.extend_from_slice(view.left_out());
         left_out.sort();
         left_out.dedup();
-        Ok(Arc::new(NarrowView { view, left_out }))
+        Ok(Arc::new(WrappedView(NarrowView { view, left_out })))
     }
 
     fn status(&self) -> Result<Status, Error> {
@@ -175,63 +172,12 @@ struct NarrowView {
     left_out: Vec<String>,
 }
 
-type Visit<'a> = &'a mut dyn FnMut(Entry<'_>) -> ControlFlow<()>;
+impl Wrapper for NarrowView {
+    fn inner(&self) -> &dyn View {
+        &*self.view
+    }
 
-impl View for NarrowView {
     fn left_out(&self) -> &[String] {
         &self.left_out
-    }
-
-    fn hash_key_id(&self) -> u64 {
-        self.view.hash_key_id()
-    }
-
-    fn taken_at(&self) -> Stamp {
-        self.view.taken_at()
-    }
-
-    fn families(&self) -> &[FamilyView] {
-        self.view.families()
-    }
-
-    fn scan(
-        &self,
-        family: usize,
-        from: (KeyHash, &[u8]),
-        last: KeyHash,
-        visit: Visit<'_>,
-    ) -> Result<(), Error> {
-        self.view.scan(family, from, last, visit)
-    }
-
-    fn lookup(&self, family: usize, hashes: &[KeyHash], visit: Visit<'_>) -> Result<(), Error> {
-        self.view.lookup(family, hashes, visit)
-    }
-
-    fn value(&self, family: usize, key: &[u8]) -> Result<Option<Value>, Error> {
-        self.view.value(family, key)
-    }
-
-    fn scan_rows(
-        &self,
-        family: usize,
-        range: Option<(&[u8], Option<&[u8]>)>,
-        visit: &mut dyn FnMut(&[u8], &[u8]) -> ControlFlow<()>,
-    ) -> Result<bool, Error> {
-        self.view.scan_rows(family, range, visit)
-    }
-
-    fn hash_row(
-        &self,
-        family: usize,
-        key: &[u8],
-        value: &[u8],
-        selection: &Selection,
-    ) -> Result<Option<HashedRow>, Error> {
-        self.view.hash_row(family, key, value, selection)
-    }
-
-    fn repair(&self, family: usize, repairs: &[RowRepair]) -> Result<Vec<Outcome>, Error> {
-        self.view.repair(family, repairs)
     }
 }
