@@ -95,7 +95,9 @@ pub enum Error {
         stale: &'static str,
     },
     /// A family that was asked for is not covered.
-    #[error("family {0:?} is left out of rocksync on a replica; include it there, or do not name it")]
+    #[error(
+        "family {0:?} is left out of rocksync on a replica; include it there, or do not name it"
+    )]
     LeftOut(String),
     /// The difference is more than a sketch file resolves.
     #[error(

@@ -152,6 +152,7 @@ impl Decoder {
         self.rounds += 1;
 
         let open = std::mem::take(&mut self.open);
+        let parts = open.len();
         let attempt = |open| {
             let started = Instant::now();
             Ok((self.attempt(members, open)?, started.elapsed()))
@@ -175,11 +176,15 @@ impl Decoder {
                 }
             }
         }
-        if self.elements.iter().map(Vec::len).sum::<usize>() > MAX_LIST_LEN {
+        let decoded = self.elements.iter().map(Vec::len).sum();
+        if decoded > MAX_LIST_LEN {
             return Ok(Decoding::GaveUp);
         }
         if failed.is_empty() {
             return Ok(self.list(None));
+        }
+        if self.rounds == 1 {
+            self.schedule = (self.schedule).map(|first| first.refit(parts, failed.len(), decoded));
         }
         if let Some(schedule) = self.schedule {
             if self.capacity < schedule.second {

@@ -103,7 +103,9 @@ impl Estimate {
         let estimate = size.largest;
         if let Some(first) = self.first.take() {
             let differences = first.differences(members, first.first_capacity(), &sketches)?;
-            if let Some(route) = Route::at_once(first, &*differences[0], estimate) {
+            if let [difference] = &differences[..]
+                && let Some(route) = Route::at_once(first, &**difference, estimate)
+            {
                 return Ok(Estimated::Routed(route));
             }
         }

@@ -93,6 +93,21 @@ fn ten_rows_take_two_round_trips_a_hundred_three_and_thirty_thousand_four() {
 }
 
 #[test]
+fn sketches_stay_under_twelve_bytes_an_element_as_the_estimate_strays() {
+    const CHANGED: usize = 10_000;
+    let ours = store();
+    let theirs = store();
+    diverge(&ours, &theirs, 2 * CHANGED, 0);
+    // Each value gives other fingerprints, and so another error in the tally.
+    for value in ["a", "b", "c", "d", "e", "f"] {
+        fill(&theirs, 0..CHANGED, value);
+        let report = assert_exact(&ours, &theirs);
+        assert_within_budget(&report);
+        assert!(report.sketch_bytes < 12 * 2 * CHANGED as u64, "{report:?}");
+    }
+}
+
+#[test]
 fn families_and_ranges_share_those_round_trips() {
     let (left, right) = (store(), store());
     diverge(&left, &right, 2000, 9);
