@@ -73,6 +73,7 @@ pub use params::Params;
 pub use registry::Registry;
 pub use rows::digest::{Digest, Fingerprint, HashedRow, KeyHash};
 pub use rows::file::{FileHeader, SketchFile};
+pub use rows::packed::PackedSketch;
 pub use rows::part::Part;
 pub use rows::sharded::ShardedSketch;
 pub use rows::tally::Precision;

@@ -2,6 +2,7 @@
 
 pub(crate) mod digest;
 pub(crate) mod file;
+pub(crate) mod packed;
 pub(crate) mod part;
 pub(crate) mod sharded;
 pub(crate) mod tally;

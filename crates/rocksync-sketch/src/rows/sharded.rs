@@ -200,10 +200,9 @@ impl ShardedSketch {
         let scheme = registry.get(fields.text()?)?;
         let mut sketch = Self::new(scheme, fields.params()?, fields.u32()?)?;
         let shard_len = sketch.scheme.encoded_len(sketch.params)?;
-        sketch.element_digest = ElementDigest::from_bytes(fields.array()?);
+        let element_digest = ElementDigest::from_bytes(fields.array()?);
         let tally = fields.take(Precision::Fine.encoded_len())?;
-        sketch.tally = Arc::new(Tally::from_bytes(tally));
-        let groups = Arc::make_mut(&mut sketch.groups);
+        sketch.set_totals(element_digest, Tally::from_bytes(tally));
         let mut lowest = 0;
         for _ in 0..fields.u32()? {
             let at = fields.u32()? as usize;
@@ -212,16 +211,25 @@ impl ShardedSketch {
                 return Err(malformed("a shard is out of place"));
             }
             lowest = at + 1;
-            sketch.digest += digest;
-            Arc::make_mut(&mut groups[at / GROUP_LEN])[at % GROUP_LEN] = Some(Arc::new(Shard {
-                sketch: sketch.scheme.read(sketch.params, fields.take(shard_len)?)?,
-                digest,
-            }));
+            let shard = sketch.scheme.read(sketch.params, fields.take(shard_len)?)?;
+            sketch.fill_shard(at, digest, shard);
         }
         if !fields.0.is_empty() {
             return Err(malformed("bytes follow its last shard"));
         }
         Ok(sketch)
+    }
+
+    pub(super) fn set_totals(&mut self, element_digest: ElementDigest, tally: Tally) {
+        self.element_digest = element_digest;
+        self.tally = Arc::new(tally);
+    }
+
+    /// Gives an empty shard its rows.
+    pub(super) fn fill_shard(&mut self, at: usize, digest: Digest, sketch: Box<dyn Sketch>) {
+        self.digest += digest;
+        let group = Arc::make_mut(&mut Arc::make_mut(&mut self.groups)[at / GROUP_LEN]);
+        group[at % GROUP_LEN] = Some(Arc::new(Shard { sketch, digest }));
     }
 }
 

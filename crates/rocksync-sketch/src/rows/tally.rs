@@ -9,6 +9,7 @@ use crate::Fingerprint;
 
 const COUNTERS: usize = 2048;
 const COARSE_COUNTERS: usize = 256;
+const FINE_IN_A_COARSE: usize = COUNTERS / COARSE_COUNTERS;
 
 /// How much of a tally is sent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -49,16 +50,15 @@ pub(crate) struct Tally([i16; COUNTERS]);
 impl Tally {
     pub(crate) const EMPTY: Self = Self([0; COUNTERS]);
 
-    /// Adds a row `times` times. It uses bits that the row's element does not.
+    /// Adds a row `times` times.
     pub(crate) fn add(&mut self, fingerprint: Fingerprint, times: i16) {
-        let bits = (fingerprint.0 >> 64) as usize;
-        let counter = &mut self.0[(bits >> 1) % COUNTERS];
-        *counter = counter.wrapping_add(if bits & 1 == 0 { times } else { -times });
+        let (at, sign) = place(fingerprint);
+        self.0[at] = self.0[at].wrapping_add(i16::from(sign) * times);
     }
 
     pub(crate) fn to_bytes(&self, precision: Precision) -> Vec<u8> {
         match precision {
-            Precision::Coarse => (self.0.chunks(COUNTERS / COARSE_COUNTERS))
+            Precision::Coarse => (self.0.chunks(FINE_IN_A_COARSE))
                 .map(|run| run.iter().fold(0, |sum: u8, &c| sum.wrapping_add(c as u8)))
                 .collect(),
             Precision::Fine => self.0.iter().flat_map(|c| c.to_le_bytes()).collect(),
@@ -73,6 +73,41 @@ impl Tally {
         }
         tally
     }
+}
+
+/// Only what [`Precision::Coarse`] sends, for where many are kept.
+#[derive(Clone, PartialEq, Eq)]
+pub(crate) struct CoarseTally(pub(crate) [u8; COARSE_COUNTERS]);
+
+impl CoarseTally {
+    pub(crate) const EMPTY: Self = Self([0; COARSE_COUNTERS]);
+
+    pub(crate) fn add(&mut self, fingerprint: Fingerprint, times: i8) {
+        let (at, sign) = place(fingerprint);
+        let counter = &mut self.0[at / FINE_IN_A_COARSE];
+        *counter = counter.wrapping_add_signed(sign * times);
+    }
+
+    pub(crate) fn merge(&mut self, other: &Self) {
+        for (ours, theirs) in self.0.iter_mut().zip(other.0) {
+            *ours = ours.wrapping_add(theirs);
+        }
+    }
+
+    /// A tally whose coarse bytes are these.
+    pub(crate) fn widened(&self) -> Tally {
+        let mut tally = Tally::EMPTY;
+        for (run, coarse) in tally.0.chunks_mut(FINE_IN_A_COARSE).zip(self.0) {
+            run[0] = coarse.into();
+        }
+        tally
+    }
+}
+
+/// A row's counter and what it adds to it, from bits that its element does not use.
+fn place(fingerprint: Fingerprint) -> (usize, i8) {
+    let bits = (fingerprint.0 >> 64) as usize;
+    ((bits >> 1) % COUNTERS, if bits & 1 == 0 { 1 } else { -1 })
 }
 
 fn counters(bytes: &[u8]) -> impl Iterator<Item = i16> {
