@@ -4,7 +4,7 @@ use std::ops::ControlFlow::{Break, Continue};
 
 use crate::error::Trouble;
 use crate::rocks::batch;
-use crate::rocks::database::BatchVisitor;
+use crate::rocks::files::Logs;
 
 /// A stretch of the WAL, as the sequence numbers that it must hold without a gap.
 pub(crate) struct Stretch {
@@ -15,11 +15,15 @@ pub(crate) struct Stretch {
 }
 
 impl Stretch {
+    pub(crate) fn is_in(&self, logs: &Logs) -> bool {
+        matches!(self.read(logs, |_, _, _| Ok(true)), Ok(true))
+    }
+
     /// Shows `visit` the sequence numbers and records of each batch, for as long as it says to go on.
     /// Says whether the whole stretch was there.
     pub(crate) fn read(
         &self,
-        read_log: impl Fn(u64, BatchVisitor<'_>),
+        logs: &Logs,
         mut visit: impl FnMut(u64, u64, &[u8]) -> Result<bool, Trouble>,
     ) -> Result<bool, Trouble> {
         let mut next = self.after + 1;
@@ -27,7 +31,7 @@ impl Stretch {
         while next <= self.last {
             let resumed_at = next;
             let mut is_whole = Ok(true);
-            read_log(next - 1, &mut |batch| {
+            logs.read_after(next - 1, &mut |batch| {
                 let (count, records) = batch::split(batch);
                 is_whole = match batch::start(batch) {
                     Some(start) if (next..=next.max(self.first)).contains(&start) => {

@@ -27,7 +27,6 @@ pub(crate) struct FamilyRef {
 pub(crate) type RowVisitor<'a> = &'a mut dyn FnMut(&[u8], &[u8]) -> ControlFlow<()>;
 pub(crate) type KeyVisitor<'a> = &'a mut dyn FnMut(&[u8]) -> ControlFlow<()>;
 pub(crate) type ValueVisitor<'a> = &'a mut dyn FnMut(usize, Option<&[u8]>);
-pub(crate) type BatchVisitor<'a> = &'a mut dyn FnMut(&[u8]) -> ControlFlow<()>;
 pub(crate) type BoxedReader<'a> = Box<dyn Reader + 'a>;
 
 /// What became of a [`RowWrite`].

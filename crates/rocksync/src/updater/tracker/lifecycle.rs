@@ -165,12 +165,7 @@ impl Tracker {
                 tables: manifest.tables,
                 logs: None,
             },
-            _ if unflushed.first > cursor
-                || unflushed.read(
-                    |after, visit| Logs::of(wal).read_after(after, visit),
-                    |_, _, _| Ok(true),
-                )? =>
-            {
+            _ if unflushed.first > cursor || unflushed.is_in(&Logs::of(wal)) => {
                 Seal::of_closed(manifest, wal).map_err(Trouble::of_database)?
             }
             _ => {

@@ -44,7 +44,7 @@ impl Tracker {
 
         let stamping = Stamping::unknown(self.shared.hook.clock.tick());
         let logs = self.logs(snapshot.database());
-        let trusted = match self.was_replayed(after, cursor, snapshot)? {
+        let trusted = match self.was_replayed(after, cursor, snapshot) {
             true => cursor,
             false => after,
         };
@@ -54,51 +54,44 @@ impl Tracker {
             first: after + 1,
             last,
         }
-        .read(
-            |after, visit| logs.read_after(after, visit),
-            |start, end, records| {
-                // With pipelined writes a snapshot can fall inside a logged batch, which is then read again.
-                straddling = (end > last).then(|| start - 1);
-                let mut records = Records::new(if end > trusted { records } else { &[] });
-                for record in &mut records {
-                    let Ok(record) = record else { return Ok(false) };
-                    match record.effect {
-                        _ if !self.keeper.takes_writes(record.family)? => {}
-                        Effect::WideColumns => {
-                            self.keeper.rebuild(record.family, Cause::WIDE_COLUMNS)?
-                        }
-                        Effect::DeleteUntil(_) if self.is_one_row(record) => {
-                            self.keeper.touch(
-                                record.family,
-                                record.key,
-                                Touch::unread(stamping, true),
-                            );
-                        }
-                        // A secondary has moved on, and cannot say what the range held.
-                        Effect::DeleteUntil(_) if !self.shared.attachment.source.keeps_cuts() => {
-                            self.keeper.rebuild(record.family, Cause::RANGE)?;
-                        }
-                        Effect::DeleteUntil(until) => {
-                            // If the ledger has had it already, only the rows that have come back are in doubt.
-                            let before = match end > cursor {
-                                true => self.keeper.last_snapshot(),
-                                false => Some(Arc::clone(snapshot)),
-                            };
-                            self.keeper
-                                .touch_range(before, record, until, stamping, snapshot)?
-                        }
-                        // The WAL's values are not used: a TTL database logs them with a suffix that reads do not show.
-                        _ => self.keeper.touch(
-                            record.family,
-                            record.key,
-                            Touch::unread(stamping, true),
-                        ),
+        .read(&logs, |start, end, records| {
+            // With pipelined writes a snapshot can fall inside a logged batch, which is then read again.
+            straddling = (end > last).then(|| start - 1);
+            let mut records = Records::new(if end > trusted { records } else { &[] });
+            for record in &mut records {
+                let Ok(record) = record else { return Ok(false) };
+                match record.effect {
+                    _ if !self.keeper.takes_writes(record.family)? => {}
+                    Effect::WideColumns => {
+                        self.keeper.rebuild(record.family, Cause::WIDE_COLUMNS)?
                     }
-                    self.keeper.commit_if_full(snapshot)?;
+                    Effect::DeleteUntil(_) if self.is_one_row(record) => {
+                        self.keeper
+                            .touch(record.family, record.key, Touch::unread(stamping, true));
+                    }
+                    // A secondary has moved on, and cannot say what the range held.
+                    Effect::DeleteUntil(_) if !self.shared.attachment.source.keeps_cuts() => {
+                        self.keeper.rebuild(record.family, Cause::RANGE)?;
+                    }
+                    Effect::DeleteUntil(until) => {
+                        // If the ledger has had it already, only the rows that have come back are in doubt.
+                        let before = match end > cursor {
+                            true => self.keeper.last_snapshot(),
+                            false => Some(Arc::clone(snapshot)),
+                        };
+                        self.keeper
+                            .touch_range(before, record, until, stamping, snapshot)?
+                    }
+                    // The WAL's values are not used: a TTL database logs them with a suffix that reads do not show.
+                    _ => {
+                        self.keeper
+                            .touch(record.family, record.key, Touch::unread(stamping, true))
+                    }
                 }
-                Ok(!records.two_phase)
-            },
-        )?;
+                self.keeper.commit_if_full(snapshot)?;
+            }
+            Ok(!records.two_phase)
+        })?;
         if is_whole {
             self.log_resumes_after = straddling;
             self.reach(snapshot);
@@ -110,16 +103,13 @@ impl Tracker {
 
     /// Whether the database is known to have the writes in this stretch, which the ledger holds.
     /// Our link to an earlier session's log does not show that RocksDB still had that log as it reopened.
-    fn was_replayed(&self, after: u64, last: u64, snapshot: &Snapshot) -> Result<bool, Trouble> {
+    fn was_replayed(&self, after: u64, last: u64, snapshot: &Snapshot) -> bool {
         if self.keeper.at.is_some() {
-            return Ok(true);
+            return true;
         }
         let logs = snapshot.database().logs();
         let first = after + 1;
-        Stretch { after, first, last }.read(
-            |after, visit| logs.read_after(after, visit),
-            |_, _, _| Ok(true),
-        )
+        Stretch { after, first, last }.is_in(&logs)
     }
 
     fn is_one_row(&self, range: batch::Record<'_>) -> bool {
@@ -147,13 +137,9 @@ impl Tracker {
             first,
             last: snapshot.rows().sequence(),
         };
-        let is_whole = stretch.read(
-            |after, visit| logs.read_after(after, visit),
-            |_, _, _| Ok(true),
-        );
-        self.unlogged = match is_whole {
-            Ok(true) => BTreeMap::new(),
-            _ => (manifest.families.keys())
+        self.unlogged = match stretch.is_in(&logs) {
+            true => BTreeMap::new(),
+            false => (manifest.families.keys())
                 .map(|id| (*id, logs.newest()))
                 .collect(),
         };
@@ -179,10 +165,7 @@ impl Tracker {
                     last: checked,
                 };
                 if stretch.after >= self.stale_until
-                    && stretch.read(
-                        |after, visit| self.logs(snapshot.database()).read_after(after, visit),
-                        |_, _, _| Ok(true),
-                    )?
+                    && stretch.is_in(&self.logs(snapshot.database()))
                 {
                     self.logged_after = Some(oldest.saturating_sub(1));
                 } else {
