@@ -38,7 +38,7 @@ bench: setup
 	cargo run --release --locked -p rocksync-bench -- scale --plots target/plots
 
 soak: setup
-	ROCKSYNC_KILLS=1000 PROPTEST_CASES=100 cargo test --locked -p rocksync-integration -- crash_consistency model --nocapture
+	ROCKSYNC_KILLS=1000 PROPTEST_CASES=100 cargo test --locked -p rocksync-integration -- crash_consistency model partitions::drawn --nocapture
 	ROCKSYNC_CONFIGURATIONS=2000 cargo test --locked -p rocksync-integration --test stress -- --nocapture
 
 install: setup

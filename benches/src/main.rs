@@ -2,6 +2,7 @@
 
 mod checks;
 mod meter;
+mod partitions;
 mod reconcile;
 mod scale;
 mod stopped;
@@ -26,6 +27,8 @@ enum Benchmark {
     Checks(checks::Args),
     /// Comparing, repairing and scrubbing stopped databases, against walking both
     Stopped(stopped::Args),
+    /// What 10,000 partitions cost and save, against a family with none
+    Partitions(partitions::Args),
     #[command(hide = true)]
     Probe(scale::Probe),
 }
@@ -38,6 +41,7 @@ fn main() -> anyhow::Result<()> {
         Benchmark::Scale(args) => scale::run(&args),
         Benchmark::Checks(args) => checks::run(&args),
         Benchmark::Stopped(args) => stopped::run(&args),
+        Benchmark::Partitions(args) => partitions::run(&args),
         Benchmark::Probe(probe) => probe.run(),
     }
 }

@@ -48,18 +48,12 @@ pub(crate) struct Args {
     large: bool,
 }
 
-#[derive(Parser)]
-struct Flags {
-    #[command(flatten)]
-    write: write::Args,
-}
-
 pub(crate) fn run(args: &Args) -> Result<()> {
     println!("| workload | {} |", COLUMNS.join(" | "));
     println!("|{}", " --- |".repeat(1 + COLUMNS.len()));
     for (name, flags) in if args.large { &LARGE[..] } else { &SHORT[..] } {
         let figures = write::measure(
-            &Flags::try_parse_from(
+            &write::Flags::try_parse_from(
                 ["write"]
                     .into_iter()
                     .chain((!args.large).then_some("--quick"))

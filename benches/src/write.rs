@@ -53,6 +53,21 @@ pub(crate) struct Args {
     pub(crate) batches_only: bool,
 }
 
+/// For a benchmark that runs this one.
+#[derive(clap::Parser)]
+pub(crate) struct Flags {
+    #[command(flatten)]
+    pub(crate) write: Args,
+}
+
+/// What one side of a ratio writes to.
+pub(crate) struct Side<'a> {
+    /// Holds the closed database `db`, and its state.
+    pub(crate) template: &'a Path,
+    /// `None` for plain RocksDB.
+    pub(crate) config: Option<Config>,
+}
+
 impl Args {
     fn rows(&self) -> u64 {
         (self.rows).unwrap_or(if self.quick { 1_000_000 } else { 2_000_000 })
@@ -181,18 +196,17 @@ fn read_rows(subject: &Subject, args: &Args) -> Result<f64> {
     Ok(READS as f64 / seconds)
 }
 
-fn run_once(template: &Path, args: &Args, hooked: bool, batched: bool) -> Result<Run> {
+fn run_once(side: &Side<'_>, args: &Args, batched: bool) -> Result<Run> {
     let dir = tempfile::tempdir()?;
-    clone_dir(template, dir.path())?;
+    clone_dir(side.template, dir.path())?;
     let rocks = workload::open(
         &dir.path().join("db"),
         &workload::options(),
         args.families.into(),
     )?;
-    let subject = if hooked {
-        Subject::Hooked(Db::attach(rocks, args.config())?)
-    } else {
-        Subject::Plain(rocks)
+    let subject = match &side.config {
+        Some(config) => Subject::Hooked(Db::attach(rocks, config.clone())?),
+        None => Subject::Plain(rocks),
     };
     subject.drain()?;
     let read_rate = read_rows(&subject, args)?;
@@ -232,6 +246,15 @@ pub(crate) fn measure(args: &Args) -> Result<Vec<Figure>> {
         args.families.into(),
         args.config(),
     )?;
+    let side = |config| Side {
+        template: template.path(),
+        config,
+    };
+    measure_sides(args, &[side(None), side(Some(args.config()))])
+}
+
+/// The figures of the second side over those of the first.
+pub(crate) fn measure_sides(args: &Args, sides: &[Side<'_>; 2]) -> Result<Vec<Figure>> {
     let (mut figures, mut all_rounds) = (Vec::new(), Vec::new());
     let figure = |name: String, unit, runs: &[(Run, Run)], of: fn(&Run) -> f64| {
         let mut rounds = Ratios::default();
@@ -244,8 +267,8 @@ pub(crate) fn measure(args: &Args) -> Result<Vec<Figure>> {
         for round in 0..args.rounds.unwrap_or(if args.quick { 1 } else { 3 }) {
             // Each side goes first by turns, so that neither always finds the machine as the other left it.
             let hooked_first = round % 2 == 1;
-            let first = run_once(template.path(), args, hooked_first, batched)?;
-            let second = run_once(template.path(), args, !hooked_first, batched)?;
+            let first = run_once(&sides[usize::from(hooked_first)], args, batched)?;
+            let second = run_once(&sides[usize::from(!hooked_first)], args, batched)?;
             rounds.push(if hooked_first {
                 (second, first)
             } else {
@@ -275,23 +298,29 @@ pub(crate) fn measure(args: &Args) -> Result<Vec<Figure>> {
     Ok(figures)
 }
 
+pub(crate) fn print(figures: &[Figure], [baseline, ours]: [&str; 2]) {
+    println!("{:<14} {baseline:>12} {ours:>12} {:>6}", "", "ratio");
+    for Figure { name, unit, rounds } in figures {
+        let baseline = rounds.baseline();
+        let ours = rounds.ours();
+        println!("{name:<14} {baseline:>12.1} {ours:>12.1}   {rounds}  {unit}");
+    }
+}
+
 pub(crate) fn run(args: &Args) -> Result<()> {
     let figures = measure(args)?;
     if !args.json {
-        println!("{:<14} {:>12} {:>12} {:>6}", "", "plain", "hooked", "ratio");
+        print(&figures, ["plain", "hooked"]);
+        return Ok(());
     }
     for Figure { name, unit, rounds } in figures {
         let plain = rounds.baseline();
         let hooked = rounds.ours();
         let [least, ratio, most] = [0.0, 0.5, 1.0].map(|share| rounds.quantile(share));
-        if args.json {
-            println!(
-                "{}",
-                serde_json::json!({ "name": name, "ratio": ratio, "least": least, "most": most, "plain": plain, "hooked": hooked, "unit": unit })
-            );
-        } else {
-            println!("{name:<14} {plain:>12.1} {hooked:>12.1}   {rounds}  {unit}");
-        }
+        println!(
+            "{}",
+            serde_json::json!({ "name": name, "ratio": ratio, "least": least, "most": most, "plain": plain, "hooked": hooked, "unit": unit })
+        );
     }
     Ok(())
 }

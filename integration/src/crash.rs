@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::time::Duration;
 
-use rocksync::{Config, Db, FamilyConfig, Layout};
+use rocksync::{Config, Db, FamilyConfig, Layout, Partitions};
 
 use crate::{Rocks, key, open_with, options};
 
@@ -15,7 +15,7 @@ pub const OWN_ROWS: u64 = 300;
 /// One way to run the database.
 #[derive(Clone, Copy, Debug)]
 pub struct Setup {
-    /// Whether flushed logs are kept, so that recovery can read them.
+    /// Whether flushed logs are kept, so that recovery can read them. The families then have split keys too.
     pub keeps_logs: bool,
     /// Whether writes are stamped.
     pub stamped: bool,
@@ -54,6 +54,11 @@ impl Setup {
         let family = FamilyConfig::default().layout(Layout::default().shards(64));
         let family = if self.stamped {
             family.stamp_writes()
+        } else {
+            family
+        };
+        let family = if self.keeps_logs {
+            family.partitions(Partitions::split_at((1..10).map(|tenth| key(100 * tenth))))
         } else {
             family
         };

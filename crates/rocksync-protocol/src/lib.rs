@@ -45,9 +45,10 @@ pub use model::compare_report::CompareReport;
 pub use model::error::{Error, ErrorKind};
 pub use model::hasher::RowHasher;
 pub use model::limits::{
-    MAX_KEY_LEN, MAX_MESSAGE_LEN, MAX_RANGES, MAX_VALUE_LEN, PROTOCOL_VERSION,
+    MAX_KEY_LEN, MAX_MESSAGE_LEN, MAX_PARTITIONS, MAX_RANGES, MAX_VALUE_LEN, PROTOCOL_VERSION,
 };
 pub use model::options::{DiffOptions, ExportOptions, SyncOptions};
+pub use model::partitions::PartitionFunction;
 pub use model::policy::{Merge, Policy};
 pub use model::replica::{Connection, Replica};
 pub use model::report::{

@@ -44,6 +44,7 @@ mod hook;
 mod lease;
 mod ledger;
 mod open;
+mod partitions;
 mod report;
 mod rocks;
 mod source;
@@ -53,7 +54,7 @@ mod system;
 mod updater;
 mod view;
 
-pub use config::{Config, FamilyConfig, KeyOrder, Layout};
+pub use config::{Config, FamilyConfig, KeyOrder, Layout, Partitions};
 pub use error::OpenError;
 pub use open::{Db, Directory, Follower, Handle, Transaction, Writer};
 pub use rocks::engine::Engine;

@@ -9,12 +9,12 @@ use rocksync::rocksdb::{
     ColumnFamily, DBIteratorWithThreadMode, DBWithThreadMode, IteratorMode, Options, ReadOptions,
     SingleThreaded, SnapshotWithThreadMode, WriteBatch, WriteOptions,
 };
-use rocksync::{Config, Db, FamilyConfig};
+use rocksync::{Config, Db, FamilyConfig, Partitions};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::command::{Changes, NodeId, Rows};
-use crate::region::Region;
+use crate::region::{REGIONS, Region};
 
 /// The state machine: the only family in which replicas must agree.
 pub(crate) const ROWS: &str = "rows";
@@ -34,9 +34,11 @@ pub(crate) fn open(path: &Path) -> Result<Arc<Db<Rocks>>> {
     options.set_wal_ttl_seconds(3600);
     let rocks = Rocks::open_cf(&options, path, [ROWS, LOG, RECORDS])?;
 
+    // Each group's range has a sketch of its own, so a check reads no rows.
+    let ranges = Partitions::split_at(REGIONS.iter().flat_map(|region| [region.start, region.end]));
     // Logs and votes differ between healthy nodes.
     let config = Config::default()
-        .family(ROWS, FamilyConfig::default())
+        .family(ROWS, FamilyConfig::default().partitions(ranges))
         .other_families(FamilyConfig::left_out());
     Ok(Arc::new(Db::attach(rocks, config)?))
 }

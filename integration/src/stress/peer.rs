@@ -4,14 +4,17 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use rocksync::rocksdb::DB;
-use rocksync::{DiffReport, DifferenceKind, Directory, Handle, Policy, Replica, SyncOptions};
+use rocksync::{
+    DiffOptions, DiffReport, DifferenceKind, Directory, Handle, Policy, Replica, Selection,
+    SyncOptions,
+};
 use rocksync_integration::plain_options;
 use rocksync_protocol::{Action, MemoryConfig, MemoryStore, Store};
 use rocksync_sketch::Params;
 use serde::{Deserialize, Serialize};
 
 use crate::rows::{self, RowId, Rows};
-use crate::setup::{Kind, Setup, Way, small_config};
+use crate::setup::{Kind, SPLIT_KEYS, Setup, Way, small_config};
 
 /// Why an exchange did not give the exact answer.
 #[derive(Debug, Serialize, Deserialize)]
@@ -39,11 +42,7 @@ pub(crate) fn compare(
     other: &Rows,
 ) -> Result<(), Failure> {
     let peer = Peer::holding(setup, way, other);
-    let mut named = BTreeSet::new();
-    let report = handle.diff(peer.replica(), |row| {
-        let key = String::from_utf8(row.key.unwrap()).unwrap();
-        named.insert((row.family.to_string(), key, row.kind));
-    })?;
+    let (named, report) = diff(handle, &peer, Selection::default())?;
     let expected = &mirrored(setup, expected, other, &report)?;
     let kind = |id: &RowId| match (expected.contains_key(id), other.contains_key(id)) {
         (true, true) => DifferenceKind::Changed,
@@ -54,12 +53,13 @@ pub(crate) fn compare(
         .iter()
         .map(|id| (setup.families[id.0].name.to_owned(), id.1.clone(), kind(id)))
         .collect();
-    if named != due {
-        let extra: Vec<_> = named.difference(&due).take(10).collect();
-        let missed: Vec<_> = due.difference(&named).take(10).collect();
-        return Err(Failure::Wrong(format!(
-            "it names {extra:?} and misses {missed:?}"
-        )));
+    check_named(&named, &due)?;
+    if setup.has_split_keys() {
+        let [start, .., end] = SPLIT_KEYS;
+        let partitions = Selection::builder().start_key(start).end_key(end).build()?;
+        let mut due = due;
+        due.retain(|(_, key, _)| partitions.contains(key.as_bytes()));
+        check_named(&diff(handle, &peer, partitions)?.0, &due)?;
     }
 
     if let Peer::Memory(store) = &peer {
@@ -75,6 +75,30 @@ pub(crate) fn compare(
         true => Ok(()),
         false => Err(Failure::Error(handle.status()?.warnings.join("\n"))),
     }
+}
+
+/// The family, key and kind of each differing row.
+type Named = BTreeSet<(String, String, DifferenceKind)>;
+
+fn diff(handle: &Handle, peer: &Peer, rows: Selection) -> Result<(Named, DiffReport), Failure> {
+    let mut named = Named::new();
+    let options = DiffOptions::default().select(rows);
+    let report = rocksync::diff(handle, peer.replica(), &options, |row| {
+        let key = String::from_utf8(row.key.unwrap()).unwrap();
+        named.insert((row.family.to_string(), key, row.kind));
+    })?;
+    Ok((named, report))
+}
+
+fn check_named(named: &Named, due: &Named) -> Result<(), Failure> {
+    if named == due {
+        return Ok(());
+    }
+    let extra: Vec<_> = named.difference(due).take(10).collect();
+    let missed: Vec<_> = due.difference(named).take(10).collect();
+    Err(Failure::Wrong(format!(
+        "it names {extra:?} and misses {missed:?}"
+    )))
 }
 
 /// Mirrors `target` into `handle`, which holds `before`, and checks the report. Gives the rows that it must now hold.

@@ -21,6 +21,7 @@ mod kept_logs;
 mod many_replicas;
 mod model;
 mod named_costs;
+mod partitions;
 mod proof_of_history;
 mod safe_repair;
 mod single_deletes;

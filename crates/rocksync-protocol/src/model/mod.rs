@@ -7,6 +7,7 @@ pub(crate) mod hasher;
 pub(crate) mod key_set;
 pub(crate) mod limits;
 pub(crate) mod options;
+pub(crate) mod partitions;
 pub(crate) mod policy;
 pub(crate) mod replica;
 pub(crate) mod report;

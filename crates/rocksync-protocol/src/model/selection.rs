@@ -3,7 +3,8 @@ use std::fmt;
 use std::sync::Arc;
 
 use super::key_set::{KeySet, Quoted, Range, with_prefix};
-use crate::{Error, MAX_RANGES};
+use super::partitions::PartitionSet;
+use crate::{Error, FamilyView, MAX_PARTITIONS, MAX_RANGES};
 
 /// The most bytes in the bounds of all the ranges together.
 const MAX_BOUNDS_LEN: usize = 1 << 20;
@@ -29,6 +30,8 @@ const MAX_BOUNDS_LEN: usize = 1 << 20;
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Selection {
     pub(crate) keys: Arc<KeySet>,
+    /// `None` for all of them.
+    pub(crate) partitions: Option<Arc<PartitionSet>>,
     pub(crate) ignored: Ignored,
     pub(crate) excluded_families: BTreeSet<String>,
 }
@@ -46,7 +49,7 @@ impl Selection {
         SelectionBuilder::default()
     }
 
-    /// Whether it covers the rows with this key.
+    /// Whether this key is in its ranges. Only a replica can tell which partition a key is in.
     pub fn contains(&self, key: &[u8]) -> bool {
         self.keys.contains(key)
     }
@@ -55,6 +58,25 @@ impl Selection {
     /// last if it has an end.
     pub fn ranges(&self) -> impl ExactSizeIterator<Item = (&[u8], Option<&[u8]>)> {
         self.keys.ranges()
+    }
+
+    /// The numbers of the partitions that it names, in order, if it names any.
+    pub fn partitions(&self) -> Option<&[u32]> {
+        self.partitions.as_ref().map(|set| &set.numbers()[..])
+    }
+
+    /// Whether it leaves out no key of the families that it covers.
+    pub fn takes_all_keys(&self) -> bool {
+        self.keys.is_all() && self.partitions.is_none()
+    }
+
+    /// Whether it covers the row of `family` with this key.
+    pub(crate) fn covers(&self, family: &FamilyView, key: &[u8]) -> bool {
+        let is_in = |set: &PartitionSet| {
+            (family.partition_function.as_ref())
+                .is_some_and(|own| set.contains(own.partition_of(key)))
+        };
+        self.contains(key) && self.partitions.as_deref().is_none_or(is_in)
     }
 
     /// The part of a value that is compared. Of a value shorter than what is ignored, it is empty.
@@ -74,16 +96,24 @@ impl Selection {
 
     /// Whether a family's kept sketch is that of the chosen rows.
     pub(crate) fn takes_whole_families(&self) -> bool {
-        self.keys.is_all() && !self.trims_values()
+        self.takes_all_keys() && !self.trims_values()
     }
 
     /// Names the keys and the part of each value. It is empty for whole families.
     pub(crate) fn rule(&self) -> String {
         let Ignored { head, tail } = self.ignored;
-        let keys = (!self.keys.is_all()).then(|| self.keys.to_string());
+        let keys = (!self.takes_all_keys()).then(|| self.show_keys());
         let values = (self.trims_values())
             .then(|| format!("values without their first {head} and last {tail} bytes"));
         Vec::from_iter(keys.into_iter().chain(values)).join(", ")
+    }
+
+    pub(crate) fn show_keys(&self) -> String {
+        match &self.partitions {
+            Some(set) if self.keys.is_all() => format!("keys in {set}"),
+            Some(set) => format!("{} in {set}", self.keys),
+            None => self.keys.to_string(),
+        }
     }
 
     /// What a peer that asks for this may see of a replica with these bounds.
@@ -95,7 +125,9 @@ impl Selection {
             self.keys = Arc::clone(&bounds.keys);
         }
         let beyond = (self.keys).combine(&bounds.keys, |asked, shown| asked && !shown);
-        if !beyond.is_empty() {
+        self.partitions = self.partitions.or_else(|| bounds.partitions.clone());
+        let is_shown = |number: &u32| (bounds.partitions.iter()).all(|set| set.contains(*number));
+        if !beyond.is_empty() || !self.partitions().unwrap_or_default().iter().all(is_shown) {
             return Err(bounds.refusal());
         }
         (self.excluded_families).extend(bounds.excluded_families.iter().cloned());
@@ -104,7 +136,7 @@ impl Selection {
 
     /// The error for a key that it does not cover.
     pub(crate) fn refusal(&self) -> Error {
-        Error::OutOfBounds(self.keys.to_string())
+        Error::OutOfBounds(self.show_keys())
     }
 }
 
@@ -120,13 +152,15 @@ pub(crate) fn show_rule(rule: &str) -> &str {
 }
 
 /// Makes a [`Selection`]. A key is covered if it is in a prefix or range given, or none is given;
-/// and it is within the start and end keys; and it has no excluded prefix.
+/// and it is within the start and end keys; and it has no excluded prefix; and it is in a partition
+/// named, or none is named.
 #[derive(Clone, Debug, Default)]
 #[must_use]
 pub struct SelectionBuilder {
     included: Vec<Range<Vec<u8>>>,
     bounds: Range<Vec<u8>>,
     excluded: Vec<Range<Vec<u8>>>,
+    partitions: Option<Vec<u32>>,
     ignored: Ignored,
     excluded_families: BTreeSet<String>,
 }
@@ -160,6 +194,20 @@ impl SelectionBuilder {
     /// Leaves out the keys that start with this. It may be repeated.
     pub fn exclude_prefix(mut self, prefix: impl AsRef<[u8]>) -> Self {
         self.excluded.push(with_prefix(prefix.as_ref()));
+        self
+    }
+
+    /// Covers only the keys that each family's [`PartitionFunction`](crate::PartitionFunction) puts
+    /// in these partitions. It may be repeated. Partitions between split keys are chosen as ranges.
+    pub fn partitions(mut self, numbers: impl IntoIterator<Item = u32>) -> Self {
+        let own = self.partitions.get_or_insert_default();
+        // One past the limit is enough to be refused for, however many follow.
+        for number in numbers {
+            own.push(number);
+            if number as usize >= MAX_PARTITIONS {
+                break;
+            }
+        }
         self
     }
 
@@ -200,8 +248,10 @@ impl SelectionBuilder {
             .combine(&KeySet::union_of(vec![self.bounds]), |a, b| a && b)
             .combine(&KeySet::union_of(self.excluded), |a, b| a && !b);
         check_keys(&keys)?;
+        let partitions = self.partitions.map(PartitionSet::new).transpose()?;
         Ok(Selection {
             keys: Arc::new(keys),
+            partitions: partitions.map(Arc::new),
             ignored: self.ignored,
             excluded_families: self.excluded_families,
         })

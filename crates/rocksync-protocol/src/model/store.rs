@@ -1,9 +1,9 @@
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
-use rocksync_sketch::{Fingerprint, HashedRow, KeyHash, Registry, ShardedSketch};
+use rocksync_sketch::{Fingerprint, HashedRow, KeyHash, PackedSketch, Registry, ShardedSketch};
 
-use crate::{Cancel, Error, Selection, Stamp, Status, Version, Versioning};
+use crate::{Cancel, Error, PartitionFunction, Selection, Stamp, Status, Version, Versioning};
 
 /// Rows with a ledger and sketches: what stands behind a replica.
 pub trait Store: Send + Sync {
@@ -36,7 +36,7 @@ pub struct ViewRequest {
     /// Asks for the view held under this name instead of a new one.
     pub held: Option<String>,
     /// The rows that will be compared. A store may ignore it, or answer for it from what it keeps:
-    /// see [`FamilyView::is_selected`].
+    /// see [`FamilyView::selected`].
     pub selection: Selection,
     /// Says when the caller has left. A store that waits for a view should then give up with
     /// [`Error::Cancelled`]. It is not sent to a peer, and not compared.
@@ -154,10 +154,11 @@ pub struct FamilyView {
     pub versioning: Versioning,
     /// Tombstones up to this stamp may have expired or been lost. `None` if none has.
     pub horizon: Option<Stamp>,
-    /// Whether `sketch` is that of just the rows in [`ViewRequest::selection`], as when the store
-    /// sums the sketches of partitions. If not, the responder sums those rows itself. Either way the
-    /// ledger may show other rows, and the responder passes over them.
-    pub is_selected: bool,
+    /// The sum of the ledger's rows that are in [`ViewRequest::selection`], if the store has it from
+    /// the sketches of its partitions. If not, the responder reads those rows and sums them itself.
+    pub selected: Option<PackedSketch>,
+    /// What numbers its partitions, for a selection that names some.
+    pub partition_function: Option<PartitionFunction>,
 }
 
 impl FamilyView {
@@ -169,7 +170,8 @@ impl FamilyView {
             rules: String::new(),
             versioning: Versioning::None,
             horizon: None,
-            is_selected: false,
+            selected: None,
+            partition_function: None,
         }
     }
 }

@@ -1,14 +1,18 @@
-//! The sketch of the chosen rows of a family, where the store keeps none.
+//! The sketch of the chosen rows of a family.
 //!
-//! It is summed once, when the view is opened: from the rows in the ranges or from the ledger,
-//! whichever is less to read. Rows that fit in memory are kept, so that nothing is read twice.
+//! A store with partitions may have it. If not, it is summed when the view is opened: from the rows
+//! in the ranges or from the ledger, whichever is less to read. Rows that fit in memory are kept, so
+//! that nothing is read twice.
 
 use std::ops::ControlFlow::{self, Break, Continue};
+use std::sync::OnceLock;
 
+use parking_lot::Mutex;
 use rocksync_sketch::{Fingerprint, HashedRow, KeyHash, ShardedSketch};
 
+use super::ledger::Ledger;
+use crate::Error;
 use crate::wire::PageRow;
-use crate::{Cancel, Error, Selection, View};
 
 /// The most memory that one exchange's kept rows take, over all its families.
 pub(super) const MAX_HELD_BYTES: usize = 16 << 20;
@@ -22,8 +26,66 @@ const ROWS_PER_CHECK: u64 = 256;
 
 pub(super) struct Chosen {
     pub(super) sketch: ShardedSketch,
-    /// `None` if they are too many.
-    pub(super) rows: Option<HeldRows>,
+    pub(super) is_of_partitions: bool,
+    rows: OnceLock<HeldRows>,
+    /// The bytes that its rows may take, until they have been looked for.
+    room: Mutex<Option<usize>>,
+}
+
+impl Chosen {
+    /// Sums the rows that `ledger` covers, and takes from `room` what it may keep of them.
+    /// `is_held` says that a compaction filter or a deleted file may have taken rows from the view.
+    pub(super) fn new(ledger: &Ledger<'_>, is_held: bool, room: &mut usize) -> Result<Self, Error> {
+        let whole = &ledger.family.sketch;
+        if let Some(selected) = &ledger.family.selected
+            && !ledger.selection.trims_values()
+        {
+            let share = *room / (ledger.view.families().len() - ledger.at);
+            *room -= share;
+            let least = (selected.digest().rows).saturating_mul(size_of::<HeldRow>() as u64);
+            return Ok(Self {
+                sketch: selected.to_sharded(whole.params())?,
+                is_of_partitions: true,
+                rows: OnceLock::new(),
+                room: Mutex::new((least <= share as u64).then_some(share)),
+            });
+        }
+        let mut sum = Sum::new(whole, *room)?;
+        if (is_held && !ledger.selection.trims_values()) || !ledger.sum_rows(&mut sum)? {
+            sum = Sum::new(whole, *room)?;
+            ledger.sum_entries(&mut sum)?;
+        }
+        ledger.cancel.check()?;
+        let (sketch, rows) = sum.finish()?;
+        *room -= rows.as_ref().map_or(0, HeldRows::bytes);
+        Ok(Self {
+            sketch,
+            is_of_partitions: false,
+            rows: rows.map(OnceLock::from).unwrap_or_default(),
+            room: Mutex::new(None),
+        })
+    }
+
+    pub(super) fn rows_at_hand(&self) -> Option<&HeldRows> {
+        self.rows.get()
+    }
+
+    /// Reads the rows of a few partitions, to spare a pass over the whole family's ledger.
+    pub(super) fn try_to_hold(&self, ledger: &Ledger<'_>) -> Result<(), Error> {
+        // Other queries wait here, and then find the rows.
+        let mut room = self.room.lock();
+        let Some(room) = room.take() else {
+            return Ok(());
+        };
+        let mut sum = Sum::new(&self.sketch, room)?;
+        if ledger.sum_rows(&mut sum)?
+            && let (sketch, Some(rows)) = sum.finish()?
+            && sketch.digest() == self.sketch.digest()
+        {
+            self.rows.get_or_init(|| rows);
+        }
+        Ok(())
+    }
 }
 
 /// Rows in the ledger's order.
@@ -51,7 +113,7 @@ impl HeldRow {
 }
 
 impl HeldRows {
-    pub(super) fn bytes(&self) -> usize {
+    fn bytes(&self) -> usize {
         self.keys.len() + self.rows.len() * size_of::<HeldRow>()
     }
 
@@ -68,54 +130,35 @@ impl HeldRows {
     }
 }
 
-/// One family of a view, and what is wanted of it.
-pub(super) struct Choice<'a> {
-    pub(super) view: &'a dyn View,
-    pub(super) family: usize,
-    pub(super) selection: &'a Selection,
-    pub(super) cancel: &'a Cancel,
-    /// Whether the view is a held one, whose rows a compaction filter or a deleted file may have taken since.
-    pub(super) is_held: bool,
-    /// How many bytes of rows may be kept.
-    pub(super) room: usize,
-}
-
-impl Choice<'_> {
-    pub(super) fn sum(&self, kept: &ShardedSketch) -> Result<Chosen, Error> {
-        let mut sum = Sum::new(kept, self.room)?;
-        let is_whole = match self.read_rows(kept, &mut sum) {
-            Err(Error::NotReady(_)) if !self.selection.trims_values() => false,
-            read => read?,
-        };
-        if !is_whole {
-            sum = Sum::new(kept, self.room)?;
-            self.read_ledger(&mut sum)?;
+impl Ledger<'_> {
+    fn sum_rows(&self, sum: &mut Sum) -> Result<bool, Error> {
+        match self.read_rows(sum) {
+            Err(Error::NotReady(_)) if !self.selection.trims_values() => Ok(false),
+            read => read,
         }
-        self.cancel.check()?;
-        sum.finish()
     }
 
     /// Says whether that has given every row. Trimmed values can come from nowhere else. Whole
     /// ones are read only while that is cheaper than the ledger, and while all of them are kept:
     /// later queries would read the ledger, which lags a row that a compaction filter has dropped.
-    fn read_rows(&self, kept: &ShardedSketch, sum: &mut Sum) -> Result<bool, Error> {
+    fn read_rows(&self, sum: &mut Sum) -> Result<bool, Error> {
         let must = self.selection.trims_values();
-        if self.is_held && !must {
+        if self.selection.keys.is_all() && !must {
             return Ok(false);
         }
-        let ledger_bytes = kept.digest().rows.saturating_mul(LEDGER_ROW_BYTES);
+        let ledger_bytes = (self.family.sketch.digest().rows).saturating_mul(LEDGER_ROW_BYTES);
         let mut bytes = 0;
         let mut rows = 0u64;
         let mut stopped = None;
         let mut scan = |range: Option<(&[u8], Option<&[u8]>)>| {
             bytes += SEEK_BYTES;
-            let served = self.view.scan_rows(self.family, range, &mut |key, value| {
+            let served = self.view.scan_rows(self.at, range, &mut |key, value| {
                 bytes += (key.len() + value.len()) as u64;
                 rows += 1;
                 let is_costly = !must && (bytes > ledger_bytes || sum.rows.is_none());
                 let is_cancelled =
                     rows.is_multiple_of(ROWS_PER_CHECK) && self.cancel.is_cancelled();
-                let added = self.add(key, value, sum);
+                let added = self.add_row(key, value, sum);
                 if is_costly || is_cancelled || added.is_err() {
                     stopped = Some(added);
                     return Break(());
@@ -144,24 +187,22 @@ impl Choice<'_> {
         Ok(true)
     }
 
-    fn add(&self, key: &[u8], value: &[u8], sum: &mut Sum) -> Result<(), Error> {
-        if self.selection.contains(key)
-            && let Some(row) = self
-                .view
-                .hash_row(self.family, key, value, self.selection)?
+    fn add_row(&self, key: &[u8], value: &[u8], sum: &mut Sum) -> Result<(), Error> {
+        if self.covers(key)
+            && let Some(row) = self.view.hash_row(self.at, key, value, self.selection)?
         {
             sum.add(row, key)?;
         }
         Ok(())
     }
 
-    fn read_ledger(&self, sum: &mut Sum) -> Result<(), Error> {
+    fn sum_entries(&self, sum: &mut Sum) -> Result<(), Error> {
         let mut rows = 0u64;
         let mut added = Ok(());
         let visit = &mut |entry: crate::Entry<'_>| -> ControlFlow<()> {
             rows += 1;
             if let Some(fingerprint) = entry.fingerprint
-                && self.selection.contains(entry.key)
+                && self.covers(entry.key)
             {
                 let hash = entry.hash;
                 added = sum.add(HashedRow { hash, fingerprint }, entry.key);
@@ -172,7 +213,7 @@ impl Choice<'_> {
             }
             Continue(())
         };
-        (self.view).scan(self.family, (KeyHash(0), &[]), KeyHash(u32::MAX), visit)?;
+        (self.view).scan(self.at, (KeyHash(0), &[]), KeyHash(u32::MAX), visit)?;
         added
     }
 }
@@ -221,16 +262,13 @@ impl Sum {
         Ok(())
     }
 
-    fn finish(mut self) -> Result<Chosen, Error> {
+    fn finish(mut self) -> Result<(ShardedSketch, Option<HeldRows>), Error> {
         self.flush()?;
         if let Some(HeldRows { keys, rows }) = &mut self.rows {
             rows.sort_unstable_by(|a, b| a.with_key(keys).place().cmp(&b.with_key(keys).place()));
             rows.shrink_to_fit();
             keys.shrink_to_fit();
         }
-        Ok(Chosen {
-            sketch: self.sketch,
-            rows: self.rows,
-        })
+        Ok((self.sketch, self.rows))
     }
 }

@@ -26,8 +26,8 @@ pub(super) struct Ledger<'a> {
     pub(super) family: &'a FamilyView,
     pub(super) selection: &'a Selection,
     pub(super) cancel: &'a Cancel,
-    /// `None` if the store's sketch is that of the selection.
-    chosen: Option<&'a Chosen>,
+    /// `None` if the selection takes whole families.
+    pub(super) chosen: Option<&'a Chosen>,
 }
 
 impl<'a> Ledger<'a> {
@@ -52,7 +52,11 @@ impl<'a> Ledger<'a> {
     }
 
     fn held(&self) -> Option<&'a HeldRows> {
-        self.chosen?.rows.as_ref()
+        self.chosen?.rows_at_hand()
+    }
+
+    pub(super) fn covers(&self, key: &[u8]) -> bool {
+        self.selection.covers(self.family, key)
     }
 
     /// Visits the rows of a part.
@@ -70,6 +74,9 @@ impl<'a> Ledger<'a> {
         last: KeyHash,
         visit: VisitRow<'_>,
     ) -> Result<(), Error> {
+        if let Some(chosen) = self.chosen {
+            chosen.try_to_hold(self)?;
+        }
         if let Some(held) = self.held() {
             let _ = held.between(from, last).try_for_each(visit);
             return Ok(());
@@ -173,10 +180,9 @@ impl<'a> Ledger<'a> {
         let (Some(&first), Some(&last)) = (hashes.first(), hashes.last()) else {
             return Ok(());
         };
-        // The sketch of a selection does not tell how long the ledger is.
-        let rows = (!self.family.is_selected).then(|| self.family.sketch.digest().rows);
-        let between = rows.map(|rows| (u128::from(rows) * u128::from(last.0 - first.0)) >> 32);
-        if between.is_some_and(|rows| rows < ENTRIES_PER_LOOKUP * (hashes.len() as u128 - 1)) {
+        let rows = self.family.sketch.digest().rows;
+        let between = (u128::from(rows) * u128::from(last.0 - first.0)) >> 32;
+        if between < ENTRIES_PER_LOOKUP * (hashes.len() as u128 - 1) {
             self.scan((first, &[]), last, visit)
         } else {
             self.lookup(hashes, visit)
@@ -202,13 +208,13 @@ impl<'a> Ledger<'a> {
 
     /// It also stops once the exchange is cancelled.
     fn only_chosen(&self, visit: VisitEntry<'_>) -> impl FnMut(Entry<'_>) -> ControlFlow<()> {
-        let takes_all = self.selection.keys.is_all();
+        let takes_all = self.selection.takes_all_keys();
         let mut visited = 0u64;
         move |entry| {
             visited += 1;
             if visited.is_multiple_of(ENTRIES_PER_CHECK) && self.cancel.is_cancelled() {
                 Break(())
-            } else if takes_all || self.selection.contains(entry.key) {
+            } else if takes_all || self.covers(entry.key) {
                 visit(entry)
             } else {
                 Continue(())

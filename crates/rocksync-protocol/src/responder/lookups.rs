@@ -148,7 +148,7 @@ impl Ledger<'_> {
     }
 
     pub(super) fn check_chosen(&self, key: &[u8]) -> Result<(), Error> {
-        match self.selection.contains(key) {
+        match self.covers(key) {
             true => Ok(()),
             false => Err(self.selection.refusal()),
         }

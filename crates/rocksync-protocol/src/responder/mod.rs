@@ -168,12 +168,12 @@ impl<S: Store> Responder<S> {
 /// A store's counts and digests are of all its rows, so they would tell of those out of bounds.
 fn status_within(mut status: Status, bounds: &Selection) -> Status {
     (status.families).retain(|family| !bounds.excludes(&family.name));
-    if !bounds.keys.is_all() {
+    if !bounds.takes_all_keys() {
         (status.families.iter_mut()).for_each(|family| family.digest = Default::default());
         status.rows_scanned = 0;
         status.warnings.push(format!(
             "it serves only {}, so its row counts and digests show as zero; export a family for its own",
-            bounds.keys
+            bounds.show_keys()
         ));
     }
     status

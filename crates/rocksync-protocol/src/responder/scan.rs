@@ -85,7 +85,7 @@ impl Ledger<'_> {
                 }
                 visited += 1;
                 match self.view.hash_row(self.at, key, value, &whole_values) {
-                    Ok(Some(row)) if self.selection.contains(key) => {
+                    Ok(Some(row)) if self.covers(key) => {
                         len += key.len() + value.len();
                         read.places.push(RowRef {
                             family: self.at,

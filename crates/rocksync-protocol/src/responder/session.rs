@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use rocksync_sketch::{Precision, Registry};
 
-use super::chosen::{Choice, Chosen, HeldRows, MAX_HELD_BYTES};
+use super::chosen::{Chosen, MAX_HELD_BYTES};
 use super::ledger::Ledger;
 use super::recent::Recent;
 use crate::wire::{
@@ -73,7 +73,8 @@ impl Session {
         let not_covered = (session.view.left_out().iter())
             .filter(|name| !session.request.selection.excludes(name));
         // Version 1 tells of bounds only with a family, so an absent one would seem empty beyond them too.
-        let is_narrowed = asked.selection.keys != session.request.selection.keys;
+        let is_narrowed = asked.selection.keys != session.request.selection.keys
+            || asked.selection.partitions != session.request.selection.partitions;
         let unbounded = (asked.families.iter()).filter(|name| {
             is_narrowed && !bounds.excludes(name) && families.iter().all(|own| own.name != **name)
         });
@@ -107,7 +108,7 @@ impl Session {
     pub(super) fn read(&self, registry: &Registry, query: &Query) -> Result<Answer, Error> {
         Ok(match query {
             Query::Tally { family, precision } => {
-                Answer::Tally(self.ledger(*family)?.kept().tally(*precision))
+                Answer::Tally(self.ledger(*family)?.tally(*precision)?)
             }
             Query::Digests { family, parts } => {
                 Answer::Digests(self.ledger(*family)?.digests(&parts.0)?)
@@ -225,6 +226,11 @@ impl Session {
         self.second_look = Some(store.view(&ViewRequest {
             for_repair: false,
             held: None,
+            // Only single rows are read from it, so the store need not sum any.
+            selection: Selection {
+                excluded_families: self.request.selection.excluded_families.clone(),
+                ..Selection::default()
+            },
             ..self.request.clone()
         })?);
         Ok(())
@@ -343,18 +349,13 @@ fn choose(view: &dyn View, request: &ViewRequest) -> Result<Vec<(usize, Option<C
         if selection.excludes(&family.name) {
             continue;
         }
-        let choice = Choice {
-            view,
-            family: at,
-            selection,
-            cancel: &request.cancel,
-            is_held: request.held.is_some(),
-            room,
-        };
-        let is_kept = family.is_selected || selection.takes_whole_families();
-        let chosen = (!is_kept).then(|| choice.sum(&family.sketch)).transpose()?;
-        let held = chosen.as_ref().and_then(|chosen| chosen.rows.as_ref());
-        room -= held.map_or(0, HeldRows::bytes);
+        if let Some(partitions) = &selection.partitions {
+            partitions.check(&family.name, family.partition_function.as_ref())?;
+        }
+        let chosen = (Ledger::new(view, at, request, None))
+            .filter(|_| !selection.takes_whole_families())
+            .map(|ledger| Chosen::new(&ledger, request.held.is_some(), &mut room))
+            .transpose()?;
         shown.push((at, chosen));
     }
     Ok(shown)
@@ -364,7 +365,10 @@ fn choose(view: &dyn View, request: &ViewRequest) -> Result<Vec<(usize, Option<C
 /// refuse to compare some rows with all.
 fn summary(ledger: &Ledger<'_>, rule: &str) -> FamilySummary {
     let (family, sketch) = (ledger.family, ledger.kept());
-    let rules = [&family.rules, rule]
+    let function = (ledger.selection.partitions.as_ref())
+        .and(family.partition_function.as_ref())
+        .map_or_else(String::new, ToString::to_string);
+    let rules = [&family.rules, rule, &function]
         .into_iter()
         .filter(|rule| !rule.is_empty());
     FamilySummary {

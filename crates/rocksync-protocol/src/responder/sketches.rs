@@ -1,8 +1,11 @@
 //! Sums up parts of a family: from the kept sketch where that serves, and else from the ledger.
 
 use std::ops::ControlFlow::{Break, Continue};
+use std::sync::Arc;
 
-use rocksync_sketch::{Digest, KeyHash, Params, Part, Registry, Scheme};
+use rocksync_sketch::{
+    Bch, Digest, HashedRow, KeyHash, Params, Part, Precision, Registry, Scheme, ShardedSketch,
+};
 
 use super::ledger::Ledger;
 use super::recent::MAX_PAGE_LEN;
@@ -15,6 +18,33 @@ const BATCH_LEN: usize = 1024;
 const STEPS_PER_BATCH: usize = 1 << 26;
 
 impl Ledger<'_> {
+    pub(super) fn tally(&self, precision: Precision) -> Result<Vec<u8>, Error> {
+        if precision == Precision::Coarse || self.chosen.is_none_or(|own| !own.is_of_partitions) {
+            return Ok(self.kept().tally(precision));
+        }
+        // Partitions keep no fine tally. It is asked for only where the rows must be read anyway.
+        let mut sum = ShardedSketch::new(Arc::new(Bch), Params::new(1), 0)?;
+        let mut batch = Vec::with_capacity(BATCH_LEN);
+        let mut added = Ok(());
+        self.rows(Part::WHOLE, |row| {
+            batch.push(HashedRow {
+                hash: row.hash,
+                fingerprint: row.fingerprint,
+            });
+            if batch.len() == BATCH_LEN {
+                added = sum.apply(&batch, &[]);
+                batch.clear();
+            }
+            if added.is_ok() {
+                Continue(())
+            } else {
+                Break(())
+            }
+        })?;
+        added.and_then(|()| sum.apply(&batch, &[]))?;
+        Ok(sum.tally(precision))
+    }
+
     pub(super) fn digests(&self, parts: &[Part]) -> Result<Vec<Digest>, Error> {
         let digest = |&part: &Part| {
             if let Some(kept) = self.kept().digest_of(part) {

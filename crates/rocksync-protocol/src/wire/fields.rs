@@ -5,6 +5,7 @@ use rocksync_sketch::{Digest, ElementDigest, Fingerprint, KeyHash, Params, Preci
 use super::broken;
 use super::codec::{Reader, Tagged, Wire, choice, record};
 use crate::model::key_set::KeySet;
+use crate::model::partitions::PartitionSet;
 use crate::model::selection::{Ignored, check_keys, check_range_count};
 use crate::{
     Error, ErrorKind, FamilyStatus, Outcome, Readiness, RowRepair, Stamp, Status, Version,
@@ -80,6 +81,23 @@ impl Wire for KeySet {
         let keys = Self::from_edges(edges).ok_or_else(|| broken("key ranges are out of order"))?;
         check_keys(&keys)?;
         Ok(keys)
+    }
+}
+
+/// Each number less the one before it, so that most take a byte.
+impl Wire for PartitionSet {
+    fn put(&self, out: &mut Vec<u8>) {
+        let mut last = 0;
+        let gap = |number: &u32| number - std::mem::replace(&mut last, *number);
+        Vec::from_iter(self.numbers().iter().map(gap)).put(out);
+    }
+
+    fn get(reader: &mut Reader<'_>) -> Result<Self, Error> {
+        let mut number = 0u32;
+        Self::new(reader.list(|reader| {
+            number = number.saturating_add(reader.get()?);
+            Ok(number)
+        })?)
     }
 }
 

@@ -99,6 +99,7 @@ const KEYS: u64 = 1;
 const EXCLUDED_FAMILIES: u64 = 2;
 const IGNORED_BYTES: u64 = 3;
 const OFFERS_WANTED: u64 = 4;
+const PARTITIONS: u64 = 5;
 /// And of [`Query::Name`].
 const KEY_CHECK: u64 = 2;
 
@@ -126,6 +127,9 @@ impl Item for Query {
             }
             (Self::Open(Opening { view, .. }), IGNORED_BYTES) => {
                 view.selection.ignored = reader.get()?;
+            }
+            (Self::Open(Opening { view, .. }), PARTITIONS) => {
+                view.selection.partitions = Some(Arc::new(reader.get()?));
             }
             (Self::Open(opening), OFFERS_WANTED) => opening.wanted = Some(reader.get()?),
             (Self::Name(seeking), KEY_CHECK) => seeking.key_check = Some(reader.get()?),
@@ -158,6 +162,9 @@ impl Opening {
         }
         if let Some(wanted) = &self.wanted {
             fields.put(OFFERS_WANTED, wanted);
+        }
+        if let Some(partitions) = &selection.partitions {
+            fields.put(PARTITIONS, &**partitions);
         }
     }
 }

@@ -5,6 +5,8 @@ use std::time::Duration;
 use rocksync_protocol::{RowHasher, Stamp, Versioning};
 use rocksync_sketch::{Error, Fingerprint, Params, Registry, ShardedSketch};
 
+use super::Partitions;
+
 /// A shard that fails to decode only costs the exchange another request, so shards are sized lean.
 const SHARD_FAILURE_BITS: u32 = 6;
 
@@ -85,6 +87,7 @@ impl Layout {
 pub struct FamilyConfig {
     pub(crate) left_out: bool,
     pub(crate) layout: Layout,
+    pub(crate) partitions: Option<Partitions>,
     pub(crate) versioning: Versioning,
     pub(crate) tombstone_grace: Duration,
     filter: Option<(String, Arc<Filter>)>,
@@ -97,6 +100,7 @@ impl Default for FamilyConfig {
         Self {
             left_out: false,
             layout: Layout::default(),
+            partitions: None,
             versioning: Versioning::None,
             tombstone_grace: Duration::from_secs(10 * 24 * 3600),
             filter: None,
@@ -118,6 +122,14 @@ impl FamilyConfig {
     /// The scheme and size of its kept sketch.
     pub fn layout(self, layout: Layout) -> Self {
         Self { layout, ..self }
+    }
+
+    /// Keeps a sketch of each of these partitions too, so that an exchange over some of them reads no rows.
+    pub fn partitions(self, partitions: Partitions) -> Self {
+        Self {
+            partitions: Some(partitions),
+            ..self
+        }
     }
 
     /// Covers only the rows for whose key and value `keep` is true.

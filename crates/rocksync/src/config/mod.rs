@@ -1,6 +1,7 @@
 //! The database's settings, and a family's.
 
 mod family;
+pub(crate) mod partitions;
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -11,6 +12,7 @@ use std::time::Duration;
 use rocksync_sketch::Registry;
 
 pub use self::family::{FamilyConfig, Layout};
+pub use self::partitions::Partitions;
 use crate::OpenError;
 
 const MIB: usize = 1 << 20;
@@ -318,6 +320,9 @@ impl Config {
                 .layout
                 .empty_sketch(&self.registry)
                 .map_err(refusal)?;
+            if let Some(Err(reason)) = family.partitions.as_ref().map(Partitions::check) {
+                return wrong("partitions", &reason);
+            }
         }
 
         let state_dir = match &self.state_dir {

@@ -12,6 +12,7 @@ pub(super) const LEDGERS: [u8; 2] = [META, 4];
 pub(super) const NEXT_RUN: [u8; 2] = [META, 5];
 /// In a copy of a state of format 1: that state's checkpoint.
 pub(super) const COPIED_FROM: [u8; 2] = [META, 6];
+const SPLIT_KEYS: [u8; 2] = [META, 7];
 const SMALL_RUNS: u8 = 3;
 
 pub(super) fn checkpoint(number: u64) -> Vec<u8> {
@@ -29,6 +30,11 @@ pub(super) fn sketch(family: u32) -> Vec<u8> {
 
 pub(super) fn sketch_piece(family: u32, piece: u32) -> Vec<u8> {
     [&sketch(family)[..], &piece.to_be_bytes()].concat()
+}
+
+/// No split key is empty, and that place holds what is common to them all.
+pub(super) fn split_key(family: u32, key: &[u8]) -> Vec<u8> {
+    [&SPLIT_KEYS[..], &family.to_be_bytes(), key].concat()
 }
 
 pub(super) fn ledger(number: u32) -> Vec<u8> {

@@ -15,6 +15,7 @@ mod records;
 mod run;
 mod run_writer;
 mod sketch_log;
+mod splits;
 mod stack;
 mod store;
 #[cfg(test)]
@@ -27,5 +28,6 @@ pub(crate) use migration::OldState;
 pub(crate) use records::{Checkpoint, FamilyRecord, Pass, Step, Stored};
 pub(crate) use run_writer::RunWriter;
 pub(crate) use sketch_log::SketchLog;
+pub(crate) use splits::Splits;
 pub(crate) use stack::Ledger;
 pub(crate) use store::Store;

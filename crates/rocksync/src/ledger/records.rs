@@ -81,6 +81,14 @@ pub(crate) struct FamilyRecord {
 }
 
 impl FamilyRecord {
+    /// Has it scrubbed from the start, since rows may have changed with no write.
+    pub(crate) fn note_drift(&mut self) {
+        self.drifted = true;
+        if let Some(pass) = &mut self.pass {
+            pass.clears_drift = false;
+        }
+    }
+
     pub(super) fn to_bytes(&self) -> Result<Vec<u8>, Trouble> {
         let mut bytes = encode(self)?;
         bytes.extend(self.vetted.then_some(1));

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
@@ -114,6 +114,11 @@ impl Store {
 
     pub(crate) fn is_a_copy(&self) -> bool {
         self.is_a_copy
+    }
+
+    /// Where the sketches of a family's partitions are left at a close.
+    pub(crate) fn partitions_path(&self, family: u32) -> PathBuf {
+        self.shelf.dir.join(format!("family-{family}.partitions"))
     }
 
     pub(crate) fn ledger(&self, number: u32) -> Ledger {

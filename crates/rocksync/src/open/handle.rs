@@ -8,11 +8,13 @@ use rocksync_protocol::{
 };
 use rocksync_sketch::Registry;
 
+use crate::config::partitions::sorted;
 use crate::error::Trouble;
+use crate::partitions::SplitKeys;
 use crate::rocks::files::Manifest;
 use crate::source::closed;
 use crate::updater::Shared;
-use crate::view::{Command, Request, View};
+use crate::view::{Command, Rearrangement, Request, View};
 use crate::{Layout, Verification};
 
 /// How long the first status waits for the state to open.
@@ -103,6 +105,43 @@ impl Handle {
         })
     }
 
+    /// Begins a new partition of a family at each of `keys`, and returns once each has its sketch.
+    /// It reads only the partitions that it cuts, or the ledger if those hold most of the rows.
+    ///
+    /// The family needs no [`Partitions`](crate::Partitions) in its settings. The change outlasts a
+    /// restart and a crash.
+    pub fn split_partitions<K: AsRef<[u8]>>(
+        &self,
+        family: &str,
+        keys: impl IntoIterator<Item = K>,
+    ) -> Result<(), Error> {
+        (self.rearrange(family, Rearrangement::Split(sorted(keys)))).map(drop)
+    }
+
+    /// Joins the partitions of a family that meet at each of `keys`, and reads nothing to do so.
+    /// A key that is no split key is passed over.
+    pub fn merge_partitions<K: AsRef<[u8]>>(
+        &self,
+        family: &str,
+        keys: impl IntoIterator<Item = K>,
+    ) -> Result<(), Error> {
+        (self.rearrange(family, Rearrangement::Merge(sorted(keys)))).map(drop)
+    }
+
+    /// A family's split keys, in order. It waits until each of its partitions has its sketch.
+    pub fn split_keys(&self, family: &str) -> Result<Vec<Vec<u8>>, Error> {
+        let keys = self.rearrange(family, Rearrangement::Split(Vec::new()))?;
+        Ok(keys.keys().iter().map(|key| key.to_vec()).collect())
+    }
+
+    fn rearrange(&self, family: &str, change: Rearrangement) -> Result<Arc<SplitKeys>, Error> {
+        self.shared.desk.ask(|reply| Request::Rearrange {
+            family: family.to_owned(),
+            change,
+            reply,
+        })
+    }
+
     /// Holds the database's state at this instant under `name`, for exchanges that ask for it with
     /// [`DiffOptions::held`]. It waits only for the writes that are under way, not for the updater.
     ///
@@ -169,7 +208,8 @@ impl Store for Handle {
     fn view(&self, request: &ViewRequest) -> Result<Arc<dyn rocksync_protocol::View>, Error> {
         let timeout =
             Some(self.shared.config.ready_timeout).filter(|_| !self.shared.way.works_on_demand());
-        Ok(Arc::new(self.take_view(request.clone(), timeout)?))
+        let view = self.take_view(request.clone(), timeout)?;
+        Ok(Arc::new(view.select(request)?))
     }
 
     fn status(&self) -> Result<Status, Error> {

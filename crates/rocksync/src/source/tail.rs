@@ -29,7 +29,7 @@ impl Tail {
             return Err(Trouble::Replaced);
         }
         let changes = self.manifest.poll().map_err(Trouble::of_database)?;
-        self.changes.extend(&changes);
+        self.changes.extend_from_slice(&changes);
         Ok((changes.iter()).any(|change| !matches!(change, Change::Compacted { .. })))
     }
 

@@ -91,6 +91,7 @@ impl Updater {
                     Command::Request(request) => self.waiting.push(Waiting {
                         request,
                         cut: self.shared.hook.next_cut(),
+                        asked_at: Instant::now(),
                         begun: false,
                     }),
                     Command::Damaged(cause) => self.give_up(Trouble::Damaged(cause)),
@@ -345,9 +346,15 @@ impl Updater {
                     .map(drop),
             });
         }
+        if (self.tracker.as_mut()).is_some_and(|own| own.keeper.release_ranges(|_| true).is_err()) {
+            self.tracker = None;
+        }
         self.shared.leases.revoke_all();
         if let Some(tracker) = &mut self.tracker {
             tracker.keeper.at = None;
+            if to_seal {
+                tracker.keeper.save_partitions();
+            }
         }
     }
 

@@ -21,6 +21,7 @@ const UNREADABLE_PAUSE: Duration = Duration::from_secs(10);
 enum Work {
     Fix,
     Resketch,
+    Partitions,
     Rebuild,
     Scrub,
 }
@@ -72,7 +73,7 @@ impl Schedule {
         let (work, is_unwanted, _, family) = jobs.min()?;
         let starts = match work {
             Work::Fix | Work::Resketch => Instant::now(),
-            Work::Rebuild => self.paid_until,
+            Work::Partitions | Work::Rebuild => self.paid_until,
             Work::Scrub => self.paid_until.max(self.scrub_rests_until),
         };
         Some(Job {
@@ -88,11 +89,14 @@ impl Schedule {
         let budget = match job.work {
             Work::Resketch => return keeper.resketch_slice(job.family),
             Work::Fix => return keeper.run_slice(job.family, REBUILD_SLICE_BYTES).map(drop),
-            Work::Rebuild => REBUILD_SLICE_BYTES,
+            Work::Partitions | Work::Rebuild => REBUILD_SLICE_BYTES,
             Work::Scrub => SCRUB_SLICE_BYTES,
         };
         let yields = keeper.shared.way.is_embedded() && !job.is_wanted;
-        let mut run = || keeper.run_slice(job.family, budget.min(rate / 8));
+        let mut run = || match job.work {
+            Work::Partitions => keeper.run_partitions_slice(job.family, budget.min(rate / 8)),
+            _ => keeper.run_slice(job.family, budget.min(rate / 8)),
+        };
         let bytes = if yields {
             system::in_background(run)
         } else {
@@ -116,10 +120,13 @@ fn due(keeper: &Keeper, family: &Family) -> Option<Work> {
         Some(Work::Fix)
     } else if family.resketch.is_some() {
         Some(Work::Resketch)
-    } else if family
-        .unreadable
-        .as_ref()
-        .is_some_and(|(_, at)| at.elapsed() < UNREADABLE_PAUSE)
+    } else if family.has_partition_work() {
+        Some(Work::Partitions)
+    } else if family.rescan.is_some()
+        || family
+            .unreadable
+            .as_ref()
+            .is_some_and(|(_, at)| at.elapsed() < UNREADABLE_PAUSE)
     {
         None
     } else if family

@@ -1,20 +1,23 @@
 //! When each request has its answer.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use rocksync_protocol::Error;
 
 use super::tracker::Tracker;
 use crate::error::Trouble;
-use crate::report::Cause;
 use crate::rocks::options::Way;
 use crate::view::Request;
+
+/// How long a view of some keys waits for their partitions to be summed. After that it reads the rows.
+const SUMMING_PATIENCE: Duration = Duration::from_secs(2);
 
 /// A request that has not had its answer.
 pub(super) struct Waiting {
     pub(super) request: Request,
     /// The first cut that holds every write made before the request.
     pub(super) cut: u64,
+    pub(super) asked_at: Instant,
     pub(super) begun: bool,
 }
 
@@ -35,6 +38,12 @@ impl Tracker {
             } => {
                 if is_current && !std::mem::replace(&mut waiting.begun, true) {
                     self.keeper.vet(|name| request.wants(name))?;
+                }
+                let patient_until = (*deadline).min(Some(waiting.asked_at + SUMMING_PATIENCE));
+                if patient_until.is_some_and(|until| Instant::now() < until)
+                    && self.keeper.lacks_sums_for(request)
+                {
+                    return Ok(false);
                 }
                 let behind = || {
                     Error::NotReady(
@@ -70,13 +79,8 @@ impl Tracker {
                 }
                 drop(reply.send(outcomes));
             }
-            Request::FilesChange { changed, reply } => {
-                // Values in hand from before the change must not reach the new ledger.
-                self.catch_up()?;
-                self.keeper.commit()?;
-                changed.map_or(Ok(()), |family| self.keeper.rebuild(family, Cause::BY_HAND))?;
-                self.keeper.checkpoint.position.changing_files = self.shared.is_changing_files();
-                self.keeper.commit()?;
+            Request::CatchUp { change, reply } => {
+                self.catch_up_for(*change)?;
                 drop(reply.send(Ok(())));
             }
             _ if !is_current && !waiting.begun => return Ok(false),
@@ -96,6 +100,17 @@ impl Tracker {
             } => {
                 let begin = !std::mem::replace(&mut waiting.begun, true);
                 let Some(outcome) = self.keeper.change_layout(family, layout, begin)? else {
+                    return Ok(false);
+                };
+                drop(reply.send(outcome));
+            }
+            Request::Rearrange {
+                family,
+                change,
+                reply,
+            } => {
+                let Some(outcome) = self.keeper.rearrange(family, change, &mut waiting.begun)?
+                else {
                     return Ok(false);
                 };
                 drop(reply.send(outcome));

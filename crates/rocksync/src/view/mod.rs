@@ -3,6 +3,7 @@
 mod desk;
 pub(crate) mod held;
 mod requests;
+mod selected;
 pub(crate) mod verify;
 
 use std::ops::ControlFlow;
@@ -15,10 +16,11 @@ use rocksync_protocol::{
 use rocksync_sketch::{HashedRow, KeyHash};
 
 pub(crate) use self::desk::Desk;
-pub(crate) use self::requests::{Command, RepairJob, Request};
+pub(crate) use self::requests::{Command, HandChange, Rearrangement, RepairJob, Request};
 use crate::error::Trouble;
 use crate::lease::Lease;
 use crate::ledger::{Ledger, Wanted};
+use crate::partitions::Sums;
 use crate::report::Report;
 use crate::rocks::database::{FamilyRef, Snapshot};
 use crate::rocks::options::Order;
@@ -59,6 +61,7 @@ pub(crate) struct ViewedFamily {
     pub(crate) ledger: usize,
     pub(crate) config: FamilyConfig,
     pub(crate) order: Order,
+    pub(crate) partitions: Option<Sums>,
 }
 
 #[derive(Clone)]

@@ -9,6 +9,7 @@ use rocksync_protocol::{Error, Outcome, RowRepair, ViewRequest};
 use super::View;
 use crate::Layout;
 use crate::ledger::Known;
+use crate::partitions::SplitKeys;
 
 pub(crate) type Reply<T> = Sender<Result<T, Error>>;
 
@@ -31,9 +32,9 @@ pub(crate) enum Request {
         job: RepairJob,
         reply: Reply<Vec<Outcome>>,
     },
-    /// Catches up, records whether table files are being changed by hand, and rebuilds the family whose files were.
-    FilesChange {
-        changed: Option<u32>,
+    /// Catches up, and notes a change of table files by hand if there is one.
+    CatchUp {
+        change: Option<HandChange>,
         reply: Reply<()>,
     },
     /// Scrubs these families, or all, at full speed, and gives the rows mended.
@@ -46,6 +47,25 @@ pub(crate) enum Request {
         layout: Layout,
         reply: Reply<()>,
     },
+    /// Gives the split keys that the family then has.
+    Rearrange {
+        family: String,
+        change: Rearrangement,
+        reply: Reply<Arc<SplitKeys>>,
+    },
+}
+
+/// Each has the id of the family whose files are added or removed.
+#[derive(Clone, Copy)]
+pub(crate) enum HandChange {
+    Coming(u32),
+    Done(u32),
+}
+
+/// Split keys, in order, to add or to remove.
+pub(crate) enum Rearrangement {
+    Split(Vec<Arc<[u8]>>),
+    Merge(Vec<Arc<[u8]>>),
 }
 
 pub(crate) struct RepairJob {
@@ -68,7 +88,8 @@ impl Request {
             Self::View { reply, .. } => drop(reply.send(Err(error))),
             Self::Repair { reply, .. } => drop(reply.send(Err(error))),
             Self::Fix { reply, .. } => drop(reply.send(Err(error))),
-            Self::FilesChange { reply, .. } | Self::Layout { reply, .. } => {
+            Self::Rearrange { reply, .. } => drop(reply.send(Err(error))),
+            Self::CatchUp { reply, .. } | Self::Layout { reply, .. } => {
                 drop(reply.send(Err(error)))
             }
         }
@@ -77,8 +98,8 @@ impl Request {
     pub(crate) fn waits_for(&self, name: &str) -> bool {
         match self {
             Self::View { request, .. } | Self::Fix { request, .. } => request.wants(name),
-            Self::Layout { family, .. } => family == name,
-            Self::Repair { .. } | Self::FilesChange { .. } => false,
+            Self::Layout { family, .. } | Self::Rearrange { family, .. } => family == name,
+            Self::Repair { .. } | Self::CatchUp { .. } => false,
         }
     }
 

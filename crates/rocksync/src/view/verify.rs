@@ -5,6 +5,7 @@ use std::ops::ControlFlow::{Break, Continue};
 use rocksync_protocol::Error;
 use rocksync_sketch::{Digest, HashedRow, KeyHash, ShardedSketch};
 
+use crate::partitions::{Placed, Sums};
 use crate::view::View;
 
 /// The database is let go of between batches, so that closing it never waits for a whole scan.
@@ -20,7 +21,7 @@ pub struct Verification {
     pub digest: Digest,
     /// Whether the ledger holds exactly those rows.
     pub ledger_agrees: bool,
-    /// Whether the kept sketch is exactly their sketch.
+    /// Whether the kept sketch is exactly their sketch, and so is that of each partition.
     pub sketch_agrees: bool,
 }
 
@@ -35,8 +36,10 @@ impl View {
     pub(crate) fn verify(&self, family: usize) -> Result<Verification, Error> {
         let kept = &self.families[family].sketch;
         let empty = crate::Layout::of(kept).empty_sketch(&self.config.registry)?;
+        let kept_sums = self.viewed[family].partitions.as_ref();
+        let mut sums = kept_sums.map(Sums::emptied).transpose()?;
         let of_rows = sum(empty.clone(), |from: Option<Vec<u8>>, rows| {
-            self.hash_rows(family, from, rows)
+            self.hash_rows(family, from, rows, sums.as_mut())
         })?;
         let of_ledger = sum(empty, |from, rows| {
             self.list_ledger(family, from.unwrap_or_default(), rows)
@@ -45,7 +48,10 @@ impl View {
             family: self.families[family].name.clone(),
             digest: of_rows.digest(),
             ledger_agrees: of_ledger == of_rows,
-            sketch_agrees: *kept == of_rows,
+            sketch_agrees: *kept == of_rows
+                && kept_sums
+                    .zip(sums)
+                    .is_none_or(|(kept, sums)| kept.agrees_with(&sums)),
         })
     }
 
@@ -54,7 +60,9 @@ impl View {
         family: usize,
         from: Option<Vec<u8>>,
         rows: &mut Vec<HashedRow>,
+        sums: Option<&mut Sums>,
     ) -> Result<Option<Vec<u8>>, Error> {
+        let mut placed = Placed::default();
         let (mut next, mut scanned) = (None, 0);
         self.read(family, |pins, family| {
             pins.snapshot
@@ -66,6 +74,9 @@ impl View {
                     }
                     scanned += 1;
                     let fingerprint = family.config.fingerprint(&self.hasher, key, value);
+                    if let Some(sums) = sums.as_ref().filter(|_| fingerprint.is_some()) {
+                        placed.push(sums.map.partition_of(key), rows.len());
+                    }
                     rows.extend(fingerprint.map(|fingerprint| HashedRow {
                         hash: self.hasher.key_hash(key),
                         fingerprint,
@@ -74,6 +85,8 @@ impl View {
                 })
         })?;
         self.report.count_scanned(scanned as u64);
+        placed.sort();
+        sums.into_iter().for_each(|sums| sums.add(rows, &placed));
         Ok(next)
     }
 
@@ -108,7 +121,7 @@ impl View {
 /// Adds up the rows of `batch`, which reads from a position and gives the next.
 fn sum<P>(
     mut sketch: ShardedSketch,
-    batch: impl Fn(Option<P>, &mut Vec<HashedRow>) -> Result<Option<P>, Error>,
+    mut batch: impl FnMut(Option<P>, &mut Vec<HashedRow>) -> Result<Option<P>, Error>,
 ) -> Result<ShardedSketch, Error> {
     let (mut rows, mut from) = (Vec::new(), None);
     loop {

@@ -10,7 +10,7 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use rocksync::{Config, FamilyConfig, Layout};
+use rocksync::{Config, FamilyConfig, Layout, Partitions};
 
 pub(crate) use self::table::Way;
 
@@ -158,14 +158,27 @@ impl Setup {
             Way::Follow => "followed-state",
             _ => "state",
         };
-        small_config().state_dir(self.root.join(state))
+        let mut family = small_family();
+        if self.has_split_keys() {
+            family = family.partitions(Partitions::split_at(SPLIT_KEYS).shards(2));
+        }
+        (small_config().other_families(family)).state_dir(self.root.join(state))
+    }
+
+    pub(crate) fn has_split_keys(&self) -> bool {
+        self.seed % 2 == 1
     }
 }
 
+pub(crate) const SPLIT_KEYS: [&str; 4] = ["k03", "k07\0", "l", "s02"];
+
+fn small_family() -> FamilyConfig {
+    FamilyConfig::default().layout(Layout::default().shards(4).shard_capacity(8))
+}
+
 pub(crate) fn small_config() -> Config {
-    let layout = Layout::default().shards(4).shard_capacity(8);
     Config::default()
-        .other_families(FamilyConfig::default().layout(layout))
+        .other_families(small_family())
         .ready_timeout(Duration::from_secs(30))
 }
 

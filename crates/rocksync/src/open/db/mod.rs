@@ -25,7 +25,7 @@ use crate::rocks::options::Way;
 use crate::rocks::plan::Plan;
 use crate::source::Embedded;
 use crate::updater::Shared;
-use crate::view::{Command, Request};
+use crate::view::{Command, HandChange, Request};
 use crate::{Config, Engine, Handle, OpenError, Verification};
 
 /// A service's RocksDB, with a sketch of each column family kept up to date.
@@ -101,13 +101,13 @@ impl<E: Engine> Db<E> {
         self.handle().scrub(families)
     }
 
-    /// Has the updater fold in every write so far, and then rebuild the family `changed`.
-    fn catch_up(&self, changed: Option<u32>) {
+    /// Has the updater fold in every write so far, and note `change`.
+    fn catch_up(&self, change: Option<HandChange>) {
         const PATIENCE: std::time::Duration = std::time::Duration::from_secs(2);
         let (reply, answer) = crossbeam::channel::bounded(1);
         self.shared()
             .desk
-            .send(Command::Request(Request::FilesChange { changed, reply }));
+            .send(Command::Request(Request::CatchUp { change, reply }));
         // One that is slow still sees this before any later request, and one that is degraded has the MANIFEST.
         let _ = answer.recv_timeout(PATIENCE);
     }

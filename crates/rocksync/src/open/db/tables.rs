@@ -1,4 +1,4 @@
-//! Adding and removing whole table files, which changes rows with no write. The family is rebuilt afterwards.
+//! Adding and removing whole table files, which changes rows with no write. Those are read again afterwards.
 
 use std::path::Path;
 use std::sync::atomic::Ordering::SeqCst;
@@ -11,6 +11,7 @@ use rocksdb::{
 use super::Db;
 use crate::Engine;
 use crate::rocks::batch::{DEFAULT_FAMILY, family_id};
+use crate::view::HandChange;
 
 impl<E: Engine> Db<E> {
     fn change_files(
@@ -21,17 +22,18 @@ impl<E: Engine> Db<E> {
         let shared = self.shared();
         // The state is marked first, in case of a crash.
         shared.file_changes.fetch_add(1, SeqCst);
-        self.catch_up(None);
+        self.catch_up(Some(HandChange::Coming(family)));
         let outcome = change();
         shared.file_changes.fetch_sub(1, SeqCst);
-        self.catch_up(Some(family));
+        self.catch_up(Some(HandChange::Done(family)));
         outcome
     }
 }
 
 macro_rules! table_changes {
     ($kind:ident) => {
-        /// Each is `rocksdb`'s method of the same name. The family is not ready until it has been scanned again.
+        /// Each is `rocksdb`'s method of the same name. The family is not ready until it has been scanned
+        /// again: only in the ranges of those files, if it has [split keys](crate::Partitions::split_at).
         #[allow(missing_docs)]
         impl<T: ThreadMode> Db<$kind<T>>
         where

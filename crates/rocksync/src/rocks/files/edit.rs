@@ -38,6 +38,25 @@ const PATH: u32 = 65;
 /// A kind of record, in the first byte of a key's trailer.
 const WIDE_COLUMNS: u8 = 0x16;
 
+/// The trailer of a largest key that is only the end of a deleted range.
+const RANGE_END: [u8; 8] = [0x0f, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff];
+
+/// The keys from `start` up to but not including `end`. It holds only for bytewise order.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct KeySpan {
+    pub(crate) start: Vec<u8>,
+    pub(crate) end: Vec<u8>,
+}
+
+impl KeySpan {
+    pub(super) fn joined(self, other: Self) -> Self {
+        Self {
+            start: self.start.min(other.start),
+            end: self.end.max(other.end),
+        }
+    }
+}
+
 #[derive(Default)]
 pub(crate) struct Edit {
     pub(crate) family: u32,
@@ -183,6 +202,16 @@ impl Table {
     pub(super) fn blob_file(&self) -> Option<u64> {
         let mut fields = self.other_fields.iter();
         Cursor(&fields.find(|(field, _)| *field == OLDEST_BLOB_FILE)?.1).varint()
+    }
+
+    /// The keys that it can hold or delete.
+    pub(super) fn span(&self) -> Option<KeySpan> {
+        let (start, _) = self.smallest.split_last_chunk::<8>()?;
+        let (last, trailer) = self.largest.split_last_chunk()?;
+        let mut end = last.to_vec();
+        end.extend((*trailer != RANGE_END).then_some(0));
+        let start = start.to_vec();
+        (start < end).then_some(KeySpan { start, end })
     }
 
     /// Whether its first or last record is a row with wide columns.

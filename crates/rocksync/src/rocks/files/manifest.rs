@@ -7,7 +7,7 @@ use std::{fs, io};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Edit, LogReader};
+use super::{Edit, KeySpan, LogReader};
 use crate::rocks::batch::DEFAULT_FAMILY;
 
 /// A hash of all live table files. Each file's part holds its unique id, so equal sets mean equal rows.
@@ -20,7 +20,7 @@ fn number_hash(number: u64) -> u64 {
 }
 
 /// What an edit did.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Change {
     /// A family was created or dropped.
     Families,
@@ -33,20 +33,25 @@ pub(crate) enum Change {
         family: u32,
         sequence: u64,
         table: u64,
+        span: Option<KeySpan>,
     },
     /// Files went with nothing in their place, and may have taken rows with them. `table` is one of them.
-    Removed { family: u32, table: u64 },
+    Removed {
+        family: u32,
+        table: u64,
+        span: Option<KeySpan>,
+    },
     /// A whole MANIFEST came and went unread.
     Missed,
 }
 
 impl Change {
     /// Whether it can change rows with no trace in the WAL.
-    pub(crate) fn is_silent(self) -> bool {
+    pub(crate) fn is_silent(&self) -> bool {
         matches!(self, Self::Ingested { .. } | Self::Removed { .. })
     }
 
-    fn of(edit: &Edit) -> Vec<Self> {
+    fn of(edit: &Edit, live: &HashMap<u64, LiveTable>) -> Vec<Self> {
         let family = edit.family;
         if edit.created.is_some() || edit.dropped {
             return vec![Self::Families];
@@ -62,9 +67,18 @@ impl Change {
                     family,
                     sequence: table.oldest,
                     table: table.number,
+                    span: table.span(),
                 })
                 .collect(),
-            (Some(&table), []) => vec![Self::Removed { family, table }],
+            (Some(&table), []) => {
+                let spans = (edit.removed.iter()).map(|number| live.get(number)?.span.clone());
+                let span = spans.reduce(|a, b| Some(a?.joined(b?))).flatten();
+                vec![Self::Removed {
+                    family,
+                    table,
+                    span,
+                }]
+            }
             _ => vec![Self::Compacted { family }],
         }
     }
@@ -101,6 +115,7 @@ pub(crate) struct LiveTable {
     pub(crate) epoch: Option<u64>,
     pub(crate) blob_file: Option<u64>,
     pub(crate) ends_in_wide_columns: bool,
+    span: Option<KeySpan>,
     hash: u128,
 }
 
@@ -220,7 +235,7 @@ impl Manifest {
         (self.families.values_mut()).for_each(|family| family.passed.clear());
         // Asked first, so that a file which was replaced is read to its true end.
         let replaced = current_number(&self.db)? != self.number;
-        self.read_edits(|_, made| changes.extend(made))?;
+        self.read_edits(|_, made| changes.extend_from_slice(made))?;
         if replaced {
             let left = self.tables;
             let mut continues = false;
@@ -228,7 +243,7 @@ impl Manifest {
             changes.push(Change::Families);
             self.read_edits(|now, made| {
                 continues |= now.tables == left;
-                changes.extend(made);
+                changes.extend_from_slice(made);
             })?;
             changes.extend((!continues).then_some(Change::Missed));
         }
@@ -247,7 +262,7 @@ impl Manifest {
             }
             self.len = self.reader.offset();
             for edit in std::mem::take(&mut self.group) {
-                let changes = Change::of(&edit);
+                let changes = Change::of(&edit, &self.live);
                 let silent = changes.iter().filter(|change| change.is_silent());
                 self.silent_changes += silent.count() as u64;
                 self.apply(edit);
@@ -299,6 +314,7 @@ impl Manifest {
                 epoch: table.epoch,
                 blob_file: table.blob_file(),
                 ends_in_wide_columns: table.ends_in_wide_columns(),
+                span: table.span(),
                 hash: table.hash().wrapping_add(edit.family.into()),
             };
             self.tables.0 ^= live.hash;

@@ -17,7 +17,7 @@ mod wal;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
-pub(crate) use edit::{Edit, Table};
+pub(crate) use edit::{Edit, KeySpan, Table};
 pub(crate) use identity::Identity;
 pub(crate) use info_log::{InfoLog, Sessions};
 pub(crate) use lock::{hold_lock, is_locked};

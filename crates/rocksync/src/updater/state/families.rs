@@ -5,12 +5,12 @@ use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 use std::time::Duration;
 
-use rocksync_protocol::Versioning;
+use rocksync_protocol::{Error, Versioning};
 use rocksync_sketch::ShardedSketch;
 
 use super::family::{Coverage, Family};
 use crate::error::Trouble;
-use crate::ledger::{Checkpoint, FamilyRecord, Pass, SketchLog, Step};
+use crate::ledger::{Checkpoint, FamilyRecord, Pass, SketchLog, Splits, Step};
 use crate::report::Cause;
 use crate::rocks::database::Snapshot;
 use crate::rocks::files::{Manifest, OptionsFile};
@@ -59,6 +59,20 @@ impl Families {
             options,
             lost_stamps,
         }
+    }
+
+    pub(crate) fn covered(&mut self, name: &str) -> Result<&mut Family, Error> {
+        let mut known = Vec::new();
+        for family in (self.families.values_mut()).filter(|own| own.coverage == Coverage::Covered) {
+            if family.record.name == name {
+                return Ok(family);
+            }
+            known.push(family.record.name.clone());
+        }
+        Err(Error::UnknownFamily {
+            name: name.to_owned(),
+            known: known.join(", "),
+        })
     }
 
     /// The family's settings: those given, or else for a command those that its service left in the state.
@@ -249,6 +263,7 @@ impl Families {
             ..Pass::rebuild(cause, false)
         });
         family.start_ledger(checkpoint, &self.shared.config.registry)?;
+        family.adopt_partitions(Splits::default(), self.shared.way.is_embedded())?;
         self.families.insert(id, family);
         Ok(())
     }
@@ -278,6 +293,8 @@ impl Families {
         let has_not_begun = family.awaits_its_scan();
         let old = family.record.pass.take();
         family.audit = None;
+        family.rescan = None;
+        family.hand_changes.clear();
         // An audit finds a few changed rows sooner than a new ledger is filled, and keeps stamps.
         let is_whole = old.as_ref().is_none_or(|pass| pass.sweeps) && family.rows() >= AUDITED_ROWS;
         let is_mended = family.record.stamped || (is_whole && !cause.changes_most_rows());
@@ -358,7 +375,7 @@ impl Families {
 }
 
 impl Pass {
-    fn rebuild(cause: Cause, sweeps: bool) -> Self {
+    pub(super) fn rebuild(cause: Cause, sweeps: bool) -> Self {
         Self {
             rebuild: Some(cause.text.into()),
             sweeps,

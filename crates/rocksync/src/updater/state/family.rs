@@ -1,15 +1,20 @@
 //! What the updater holds for one family.
 
+use std::borrow::Cow;
+use std::collections::VecDeque;
+use std::sync::Arc;
 use std::time::Instant;
 
 use rocksync_protocol::{Readiness, Stamp, Versioning};
 use rocksync_sketch::{KeyHash, Registry, ShardedSketch};
 
 use super::audit::Audit;
+use super::range_rescan::RangeRescan;
 use crate::FamilyConfig;
 use crate::error::Trouble;
-use crate::ledger::{Checkpoint, Commit, FamilyRecord, Pass, SketchLog, Step};
-use crate::rocks::database::FamilyRef;
+use crate::ledger::{Checkpoint, Commit, FamilyRecord, Pass, SketchLog, Splits, Step};
+use crate::partitions::Sums;
+use crate::rocks::database::{FamilyRef, Snapshot};
 use crate::rocks::options::Traits;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -34,6 +39,14 @@ pub(crate) struct Family {
     /// Whether the sketch is a new one, which must be stored whole.
     pub(crate) sketch_replaced: bool,
     pub(crate) resketch: Option<Resketch>,
+    pub(crate) splits: Splits,
+    /// The split keys as last committed.
+    pub(crate) stored_splits: Splits,
+    /// `None` unless it has split keys or a partition function.
+    pub(crate) partitions: Option<Sums>,
+    pub(crate) rescan: Option<RangeRescan>,
+    /// For each change of its files by hand that is under way, its rows from before.
+    pub(crate) hand_changes: VecDeque<Arc<Snapshot>>,
     /// While the running scan fills a new ledger: what writers have put there meanwhile.
     pub(crate) filling: Option<Written>,
     /// The sums of a pass that mends the ledger. They are not stored, so a restart begins that pass again.
@@ -109,6 +122,11 @@ impl Family {
             sketch_log: SketchLog::default(),
             sketch_replaced: false,
             resketch: None,
+            splits: Splits::default(),
+            stored_splits: Splits::default(),
+            partitions: None,
+            rescan: None,
+            hand_changes: VecDeque::new(),
             filling: None,
             audit: None,
             followed_since: 0,
@@ -151,6 +169,7 @@ impl Family {
         self.record.ledger = checkpoint.next_ledger;
         checkpoint.next_ledger = checkpoint.next_ledger.wrapping_add(1);
         self.set_sketch(Some(self.config.layout.empty_sketch(registry)?));
+        self.partitions = self.partitions.as_ref().map(Sums::emptied).transpose()?;
         self.filling = Some(Written::default());
         self.audit = None;
         Ok(())
@@ -160,21 +179,23 @@ impl Family {
         if self.traits.refusal.is_some() {
             return Readiness::Degraded(self.bar());
         }
-        match self
-            .record
-            .pass
-            .as_ref()
-            .and_then(|pass| pass.rebuild.as_ref())
-        {
+        match self.rebuild_reason() {
             Some(reason) => match &self.unreadable {
                 Some((cause, _)) => Readiness::Degraded(cause.clone()),
-                None => Readiness::Building(reason.clone()),
+                None => Readiness::Building(reason.to_owned()),
             },
             None if self.sketch.is_none() => {
                 Readiness::Building("its sketch is being made from the ledger".into())
             }
             None => Readiness::Ready,
         }
+    }
+
+    fn rebuild_reason(&self) -> Option<&str> {
+        let of_range = || Some(self.rescan.as_ref()?.cause?.text);
+        (self.record.pass.as_ref())
+            .and_then(|pass| pass.rebuild.as_deref())
+            .or_else(of_range)
     }
 
     /// Why a barred family is.
@@ -192,11 +213,7 @@ impl Family {
     pub(crate) fn is_rebuilding(&self) -> bool {
         self.coverage == Coverage::Covered
             && self.unreadable.is_none()
-            && self
-                .record
-                .pass
-                .as_ref()
-                .is_some_and(|pass| pass.rebuild.is_some())
+            && self.rebuild_reason().is_some()
     }
 
     /// Whether its ledger is empty, and the scan that fills it has not begun.
@@ -225,8 +242,22 @@ impl Family {
         }
     }
 
+    /// Its record, with what only memory knows of changed files turned into work on all its rows.
+    fn record_to_store(&self) -> Cow<'_, FamilyRecord> {
+        let mut record = Cow::Borrowed(&self.record);
+        if let Some(rescan) = &self.rescan {
+            rescan.widen(record.to_mut());
+        }
+        if self.awaits_removal {
+            record.to_mut().note_drift();
+        }
+        record
+    }
+
     pub(crate) fn is_stored(&self) -> bool {
-        !self.sketch_replaced && self.stored_record.as_ref() == Some(&self.record)
+        !self.sketch_replaced
+            && self.stored_record.as_ref() == Some(&self.record_to_store())
+            && self.stored_splits == self.splits
     }
 
     /// Adds to `commit` what [`Family::reconcile`] has not.
@@ -236,8 +267,11 @@ impl Family {
                 .replace(commit, self.reference.id, self.sketch.as_ref());
         }
         if !self.is_stored() {
-            commit.set_family(self.reference.id, Some(&self.record))?;
-            self.stored_record = Some(self.record.clone());
+            let record = self.record_to_store().into_owned();
+            commit.set_family(self.reference.id, Some(&record))?;
+            self.stored_record = Some(record);
+            (self.splits).store(&self.stored_splits, commit, self.reference.id);
+            self.stored_splits = self.splits.clone();
         }
         Ok(())
     }

@@ -4,9 +4,11 @@ mod audit;
 mod families;
 mod family;
 mod journalled;
+mod partitioning;
 mod pending;
 mod publish;
 mod queued;
+mod range_rescan;
 mod rebuilding;
 mod reconcile;
 mod repair;
@@ -32,7 +34,7 @@ pub(crate) use self::stamping::Stamping;
 pub(crate) use self::touch::Touch;
 use super::shared::Shared;
 use crate::error::Trouble;
-use crate::ledger::{Checkpoint, Commit, SketchLog, Store, Stored};
+use crate::ledger::{Checkpoint, Commit, SketchLog, Splits, Store, Stored};
 use crate::rocks::database::{FamilyRef, Flush, Snapshot};
 use crate::rocks::options::Way;
 use crate::system;
@@ -94,6 +96,10 @@ impl Keeper {
         for (id, record) in stored.families {
             let (log, sketch) = SketchLog::load(&store, id, &shared.config.registry)?;
             families.restore(&mut checkpoint, id, record, log, sketch)?;
+            if let Some(family) = families.get_mut(&id) {
+                family.adopt_partitions(Splits::load(&store, id)?, shared.way.is_embedded())?;
+                family.load_partitions(&store);
+            }
         }
         families.change_hash_key(&mut checkpoint, hash_key)?;
         Ok(Self {
@@ -241,6 +247,9 @@ impl Keeper {
         for mut family in self.families.dropped.drain(..) {
             commit.set_family(family.reference.id, None)?;
             (family.sketch_log).replace(&mut commit, family.reference.id, None);
+            Splits::default().store(&family.stored_splits, &mut commit, family.reference.id);
+            // It costs only space if it stays.
+            let _ = std::fs::remove_file(self.store.partitions_path(family.reference.id));
         }
         let keeps_marks = self.has_repair_views();
         for family in self.families.values_mut() {

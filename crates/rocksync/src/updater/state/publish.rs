@@ -59,6 +59,7 @@ impl Keeper {
                         family.versioning(),
                         record.horizon.map(Stamp),
                     );
+                    view.partition_function = family.partition_function();
                     families.push(view);
                     ledgers.push(self.store.ledger(record.ledger));
                     viewed.push(ViewedFamily {
@@ -66,6 +67,7 @@ impl Keeper {
                         ledger: ledgers.len() - 1,
                         config: family.config.clone(),
                         order: family.traits.order,
+                        partitions: family.partitions.clone(),
                     });
                 }
                 _ => left_out.push(name.clone()),
@@ -92,6 +94,16 @@ impl Keeper {
         })
     }
 
+    /// Whether the request chooses keys of a family whose partitions are being summed.
+    pub(crate) fn lacks_sums_for(&self, request: &ViewRequest) -> bool {
+        let is_lacking = |family: &Family| {
+            family.coverage == Coverage::Covered
+                && family.is_summing_partitions()
+                && request.wants(&family.record.name)
+        };
+        !request.selection.takes_all_keys() && self.families.values().any(is_lacking)
+    }
+
     /// A repair of a directory is refused before its first write, and not half-way at the family that takes none.
     pub(crate) fn check_repairable(&self, request: &ViewRequest) -> Result<(), Error> {
         let is_asked = |family: &&Family| {
@@ -111,10 +123,14 @@ impl Keeper {
         self.note_unreadable()?;
         self.vet(|_| true)?;
         let started = Instant::now();
+        let can_go_on = |family: &&Family| family.is_rebuilding() && family.hand_changes.is_empty();
         while started.elapsed() < HOLD_PATIENCE
-            && let Some(family) = self.families.values().find(|family| family.is_rebuilding())
+            && let Some(family) = self.families.values().find(can_go_on)
         {
-            self.run_slice(family.reference.id, HOLD_SLICE_BYTES)?;
+            match family.rescan {
+                Some(_) => self.run_partitions_slice(family.reference.id, HOLD_SLICE_BYTES)?,
+                None => self.run_slice(family.reference.id, HOLD_SLICE_BYTES)?,
+            };
         }
         let mut request = ViewRequest::default();
         request.for_repair = self.shared.desk.check_writable().is_ok();

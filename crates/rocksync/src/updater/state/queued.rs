@@ -166,8 +166,9 @@ impl Keeper {
             );
         }
 
-        // Past an eighth of the rows, a scan of what is left is quicker. Tombstones need the keys, though.
-        let mut allowance = if family.record.stamped {
+        // Past an eighth of the rows, a scan of what is left is quicker. Tombstones need the keys, though,
+        // and a family with split keys reads no more than the range.
+        let mut allowance = if family.record.stamped || family.ordered_split_keys().is_some() {
             u64::MAX
         } else {
             MIN_RANGE_ALLOWANCE.max(family.rows() / 8)

@@ -11,6 +11,7 @@ use super::pending::{Group, Touched, Touches};
 use super::touch::{Row, Touch};
 use crate::error::Trouble;
 use crate::ledger::{Commit, Entries, Held, Known, Ledger, RunWriter, Wanted};
+use crate::partitions::Placed;
 use crate::rocks::database::Reader;
 use crate::stamps::time;
 use crate::system;
@@ -34,6 +35,9 @@ struct Changes {
     entries: Entries,
     added: Vec<HashedRow>,
     removed: Vec<HashedRow>,
+    /// The partitions of `added`, and of `removed`.
+    added_to: Placed,
+    removed_from: Placed,
     rows: u64,
     horizon: Option<u64>,
     audited: Vec<(KeyHash, u128)>,
@@ -89,6 +93,8 @@ impl Family {
             }
             Ok(())
         })?;
+        changes.added_to.sort();
+        changes.removed_from.sort();
         Ok(changes)
     }
 
@@ -157,6 +163,16 @@ impl Family {
                 hash: *hash,
                 fingerprint,
             };
+            if let Some(partition) =
+                (self.partitions.as_ref()).and_then(|sums| sums.place(*hash, key))
+            {
+                if known.fingerprint.is_some() {
+                    out.added_to.push(partition, out.added.len());
+                }
+                if old.known.fingerprint.is_some() {
+                    out.removed_from.push(partition, out.removed.len());
+                }
+            }
             out.added.extend(known.fingerprint.map(row));
             out.removed.extend(old.known.fingerprint.map(row));
             out.rows += 1;
@@ -197,6 +213,10 @@ impl Family {
             (changes.audited.iter()).for_each(|(hash, term)| audit.add_held(*hash, *term));
         }
         let Changes { added, removed, .. } = changes;
+        if let Some(sums) = &mut self.partitions {
+            sums.add(added, &changes.added_to);
+            sums.remove(removed, &changes.removed_from);
+        }
         if let Some(Resketch { sketch, below }) = &mut self.resketch {
             let passed =
                 |rows: &[HashedRow]| rows.partition_point(|row| u64::from(row.hash.0) < *below);

@@ -19,7 +19,7 @@ use crate::system;
 
 pub(crate) const LAST_HASH: KeyHash = KeyHash(u32::MAX);
 /// What reading one row is taken to cost beyond its bytes.
-const ROW_OVERHEAD: u64 = 16;
+pub(super) const ROW_OVERHEAD: u64 = 16;
 /// How many ledger entries are read back at a time.
 const SWEEP_BATCH: usize = 256;
 /// How many ledger entries a slice sums.

@@ -6,6 +6,7 @@ use super::{Coverage, Family, Keeper};
 use crate::Layout;
 use crate::error::Trouble;
 use crate::ledger::Pass;
+use crate::partitions::Sums;
 
 impl Keeper {
     /// Gives the rows mended, once each family has been scrubbed and its sketch summed again.
@@ -17,6 +18,9 @@ impl Keeper {
         let is_asked = |family: &&mut Family| {
             family.coverage == Coverage::Covered && request.wants(&family.record.name)
         };
+        if begin {
+            self.release_ranges(|family| request.wants(&family.record.name))?;
+        }
         let (mut mended, mut is_done) = (0, true);
         for family in self.families.values_mut().filter(is_asked) {
             if begin {
@@ -26,12 +30,16 @@ impl Keeper {
                     family.audit = None;
                 }
                 family.start_resketch(&self.shared.config.registry)?;
+                family.partitions.iter_mut().for_each(Sums::sum_all_again);
+                // It may be what is wrong, and has the right digest.
+                let _ = std::fs::remove_file(self.store.partitions_path(family.reference.id));
             }
             if let Some((cause, _)) = &family.unreadable {
                 return Ok(Some(Err(Error::Store(cause.clone()))));
             }
             mended += family.mended;
-            is_done &= !family.urgent && family.resketch.is_none();
+            is_done &=
+                !family.urgent && family.resketch.is_none() && !family.is_summing_partitions();
         }
         Ok(is_done.then_some(Ok(mended)))
     }
@@ -42,22 +50,9 @@ impl Keeper {
         layout: &Layout,
         begin: bool,
     ) -> Result<Option<Result<(), Error>>, Trouble> {
-        let is_covered = |family: &Family| family.coverage == Coverage::Covered;
-        let Some(family) = self
-            .families
-            .values_mut()
-            .find(|family| family.record.name == name && is_covered(family))
-        else {
-            let known: Vec<_> = self
-                .families
-                .values()
-                .filter(|family| is_covered(family))
-                .map(|family| &*family.record.name)
-                .collect();
-            return Ok(Some(Err(Error::UnknownFamily {
-                name: name.to_owned(),
-                known: known.join(", "),
-            })));
+        let family = match self.families.covered(name) {
+            Ok(family) => family,
+            Err(error) => return Ok(Some(Err(error))),
         };
         if begin && family.config.layout != *layout {
             self.shared

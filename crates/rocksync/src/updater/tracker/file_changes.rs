@@ -9,9 +9,9 @@ use super::Tracker;
 use crate::error::Trouble;
 use crate::report::Cause;
 use crate::rocks::database::Database;
-use crate::rocks::files::{self, Change};
+use crate::rocks::files::{self, Change, KeySpan};
 use crate::rocks::options::Way;
-use crate::updater::state::Family;
+use crate::view::HandChange;
 
 /// A file is deleted once reads no longer use it, unless an iterator or a backup holds on to it.
 const DELETION_PATIENCE: Duration = Duration::from_secs(2);
@@ -20,6 +20,8 @@ pub(super) struct Removal {
     family: u32,
     table: u64,
     seen_at: Instant,
+    /// The keys to check once reads show it. With none, the family is scrubbed.
+    span: Option<KeySpan>,
 }
 
 impl Tracker {
@@ -42,6 +44,7 @@ impl Tracker {
                     family,
                     sequence: at,
                     table,
+                    ref span,
                 } => {
                     let is_live = self.tail.manifest.live.contains_key(&table);
                     if at > sequence || (at == 0 && is_live && uses(table) == Some(false)) {
@@ -50,26 +53,27 @@ impl Tracker {
                     }
                     taken
                         .extend(Some(at).filter(|at| *at > self.keeper.checkpoint.position.cursor));
-                    self.keeper.rebuild(family, Cause::INGESTED)?;
+                    (self.keeper).rescan_range(family, span.clone(), Cause::INGESTED)?;
                 }
                 Change::Removed { family, .. } if !is_embedded => {
                     self.keeper.rebuild(family, Cause::REMOVED)?
                 }
                 // Most often a compaction had nothing left to write, so the family stays ready while it is scrubbed.
-                Change::Removed { family, table } => {
-                    if let Some(own) = self
-                        .keeper
-                        .families
-                        .get(&family)
-                        .filter(|own| !own.record.drifted)
-                    {
-                        self.keeper.families.count_rescan(own, Cause::REMOVED);
+                Change::Removed {
+                    family,
+                    table,
+                    span,
+                } => {
+                    let own = self.keeper.families.get(&family);
+                    if own.is_some_and(|own| !own.hand_changes.is_empty()) {
+                        (self.keeper).rescan_range(family, span.clone(), Cause::BY_HAND)?;
                     }
-                    let seen_at = Instant::now();
+                    let own = self.keeper.families.get(&family);
                     self.removals.push(Removal {
                         family,
                         table,
-                        seen_at,
+                        seen_at: Instant::now(),
+                        span: span.filter(|_| own.is_some_and(|own| own.can_rescan_ranges())),
                     });
                 }
                 Change::Missed => self.keeper.rebuild_all(Cause::MISSED_EDITS)?,
@@ -82,16 +86,20 @@ impl Tracker {
             }
         }
         let site = self.shared.attachment.site();
+        let families = &mut self.keeper.families;
         self.removals.retain(|removal| {
-            self.keeper
-                .families
-                .get_mut(&removal.family)
-                .into_iter()
-                .for_each(Family::note_drift);
             let is_on_disk =
                 (site.table_dirs.iter()).any(|dir| files::table_path(dir, removal.table).exists());
-            (is_on_disk && removal.seen_at.elapsed() < DELETION_PATIENCE)
-                || uses(removal.table) == Some(true)
+            let is_awaited = (is_on_disk && removal.seen_at.elapsed() < DELETION_PATIENCE)
+                || uses(removal.table) == Some(true);
+            let is_checked = match (families.get_mut(&removal.family), &removal.span) {
+                (Some(family), Some(span)) => is_awaited || family.check_range(span.clone()),
+                _ => false,
+            };
+            if !is_checked {
+                families.note_removal(removal.family);
+            }
+            is_awaited
         });
         for (id, family) in self.keeper.families.iter_mut() {
             family.awaits_removal = self.removals.iter().any(|removal| removal.family == *id);
@@ -104,13 +112,21 @@ impl Tracker {
         self.tail.changes = later;
         Ok(taken.len() as u64)
     }
-}
 
-impl Family {
-    fn note_drift(&mut self) {
-        self.record.drifted = true;
-        if let Some(pass) = &mut self.record.pass {
-            pass.clears_drift = false;
+    /// Catches up, and notes a change of table files by hand if there is one.
+    pub(crate) fn catch_up_for(&mut self, change: Option<HandChange>) -> Result<(), Trouble> {
+        // Values in hand from before the change must not reach the new ledger.
+        self.catch_up()?;
+        self.keeper.commit()?;
+        if let Some(HandChange::Coming(family)) = change {
+            self.keeper.begin_hand_change(family);
         }
+        if let Some(HandChange::Done(family)) = change
+            && (!self.keeper.end_hand_change(family) || self.held_back)
+        {
+            self.keeper.rebuild(family, Cause::BY_HAND)?;
+        }
+        self.keeper.checkpoint.position.changing_files = self.shared.is_changing_files();
+        self.keeper.commit().map(drop)
     }
 }
