@@ -96,7 +96,11 @@ fn check_recovery(crashed: &Path, setup: Setup, acknowledged: Steps, has_all_sta
             assert_eq!(unstamped, None, "a stamp did not survive");
         }
     }
-    let scanned = db.status().unwrap().rows_scanned;
+    let status = db.status().unwrap();
+    let scanned = status.rows_scanned;
+    if scanned > 0 {
+        println!("{:?}", status.warnings);
+    }
     assert!(
         db.handle()
             .verify(&[])

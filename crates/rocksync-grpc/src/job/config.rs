@@ -165,8 +165,7 @@ impl JobConfig {
             return bad("peers", format!("has {:?} twice; list it once", twin.name));
         }
         if peers.len() > 1 && matches!(self.task, Task::Pull(Policy::Mirror)) {
-            let problem =
-                "must be a single one for a job that pulls a mirror, or each peer would undo the others' rows";
+            let problem = "must be a single one for a job that pulls a mirror, or each peer would undo the others' rows";
             return bad("peers", problem.into());
         }
         if !(0.0..=1.0).contains(&self.jitter) {

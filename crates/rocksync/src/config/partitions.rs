@@ -49,7 +49,7 @@ impl Partitions {
     ///
     /// [`Handle::split_partitions`](crate::Handle::split_partitions) and
     /// [`Handle::merge_partitions`](crate::Handle::merge_partitions) change them. Such changes
-    /// last until an attach gives other keys here than the one before it did.
+    /// last until an attach gives other keys or shards here than the one before it did.
     pub fn split_at<K: AsRef<[u8]>>(keys: impl IntoIterator<Item = K>) -> Self {
         Self::of(Division::Keys(sorted(keys).into()))
     }

@@ -96,7 +96,9 @@ pub(crate) fn judge(
         return Ok(
             match seal.tables == found.tables && same_logs && now.sequence == stored.cursor {
                 true => Verdict::Proven,
-                false => unproven("the database was changed or replaced while rocksync was not running"),
+                false => {
+                    unproven("the database was changed or replaced while rocksync was not running")
+                }
             },
         );
     }
@@ -148,7 +150,9 @@ fn judge_unsealed(
             .seal
             .is_some_and(|seal| seal.logs.is_none() || !was_as_sealed);
     if was_outlived && manifest.number != stored.manifest {
-        return Ok(unproven("the database was changed while rocksync was not running"));
+        return Ok(unproven(
+            "the database was changed while rocksync was not running",
+        ));
     }
     let allowed_for = if manifest.number == stored.manifest {
         stored.silent_changes

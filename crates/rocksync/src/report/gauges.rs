@@ -31,7 +31,10 @@ impl Gauges {
         describe_gauge!(LAG, "Writes that the sketches do not hold yet.");
         describe_gauge!(QUEUE, "Bytes waiting between the hook and the updater.");
         describe_gauge!(READY, "1 while the family can be compared.");
-        describe_gauge!(DEGRADED, "1 while an error keeps the family's state from being updated.");
+        describe_gauge!(
+            DEGRADED,
+            "1 while an error keeps the family's state from being updated."
+        );
         describe_gauge!(ROWS, "Rows in the family's sketch.");
         let gauges = Self {
             database: Label::new("database", db.to_string_lossy().into_owned()),

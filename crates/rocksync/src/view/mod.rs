@@ -16,7 +16,9 @@ use rocksync_protocol::{
 use rocksync_sketch::{HashedRow, KeyHash};
 
 pub(crate) use self::desk::Desk;
-pub(crate) use self::requests::{Command, HandChange, Rearrangement, RepairJob, Request};
+pub(crate) use self::requests::{
+    Command, HandChange, HandStage, Rearrangement, RepairJob, Request,
+};
 use crate::error::Trouble;
 use crate::lease::Lease;
 use crate::ledger::{Ledger, Wanted};

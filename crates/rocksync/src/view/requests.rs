@@ -55,11 +55,21 @@ pub(crate) enum Request {
     },
 }
 
-/// Each has the id of the family whose files are added or removed.
+/// A call that adds or removes a family's table files.
 #[derive(Clone, Copy)]
-pub(crate) enum HandChange {
-    Coming(u32),
-    Done(u32),
+pub(crate) struct HandChange {
+    pub(crate) family: u32,
+    /// Tells it from others that are under way.
+    pub(crate) number: u64,
+    pub(crate) stage: HandStage,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum HandStage {
+    Coming,
+    Done,
+    /// It went ahead before the updater had heard that it was coming.
+    DoneUnheard,
 }
 
 /// Split keys, in order, to add or to remove.

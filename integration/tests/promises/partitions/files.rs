@@ -1,7 +1,9 @@
 //! Table files that come and go, and range deletes, cost their own range.
 
+use std::sync::{Arc, RwLock};
+
 use rocksync::rocksdb::{IngestExternalFileOptions, Options, SstFileWriter};
-use rocksync_integration::{assert_true, copy_live, eventually, fill, kept_sketch};
+use rocksync_integration::{assert_true, copy_live, eventually, files_below, fill, kept_sketch};
 
 use super::*;
 
@@ -68,19 +70,60 @@ fn a_dropped_range_reads_only_its_partition() {
     });
     assert_eq!((scan(&db, "default").len(), read), (9000, TENTH));
     assert_sound(&db);
+    assert_eq!(db.status().unwrap().warnings, warnings);
+}
 
-    // The removal is checked once more when its file has left the disk, which needs no scrub either.
+#[test]
+fn a_compaction_that_writes_nothing_costs_no_scrub() {
+    let dir = tempfile::tempdir().unwrap();
+    let db = in_tables(dir.path(), config(tenths()));
+    let warnings = db.status().unwrap().warnings;
+    let is_table = |path: &&std::path::PathBuf| path.extension().is_some_and(|own| own == "sst");
     let tables = || {
-        rocksync_integration::files_below(&dir.path().join("db"))
-            .into_iter()
-            .filter(|path| path.extension().is_some_and(|own| own == "sst"))
+        files_below(&dir.path().join("db"))
+            .iter()
+            .filter(is_table)
+            .count()
     };
+    let family = db.cf_handle("default").unwrap();
     let read = reading(&db, || {
-        eventually("the file was deleted", || {
-            db.drain().is_ok() && tables().count() == 9
+        db.delete_range_cf(&family, key(3000), key(4000)).unwrap();
+        eventually("its files were deleted", || {
+            db.compact_range(Some(key(3000)), Some(key(3999)));
+            tables() == 9
         });
     });
     assert_eq!((read, db.status().unwrap().warnings), (0, warnings));
+    assert_sound(&db);
+}
+
+#[test]
+fn files_that_go_before_a_busy_updater_hears_of_it_are_never_called_there() {
+    let dir = tempfile::tempdir().unwrap();
+    let gate = Arc::new(RwLock::new(()));
+    let (entered, has_entered) = std::sync::mpsc::channel();
+    let held = Arc::clone(&gate);
+    let family = FamilyConfig::default()
+        .partitions(tenths())
+        .filter("gated", move |key, _| {
+            if key == b"gate" {
+                let _ = entered.send(());
+                drop(held.read());
+            }
+            true
+        });
+    let db = in_tables(
+        dir.path(),
+        Config::default()
+            .other_families(family)
+            .scrub_interval(None),
+    );
+    let closed = gate.write().unwrap();
+    db.put("gate", "").unwrap();
+    has_entered.recv().unwrap();
+    db.delete_file_in_range(key(3000), key(4000)).unwrap();
+    drop(closed);
+    assert_true(&db, "default");
 }
 
 #[test]

@@ -101,15 +101,15 @@ impl<E: Engine> Db<E> {
         self.handle().scrub(families)
     }
 
-    /// Has the updater fold in every write so far, and note `change`.
-    fn catch_up(&self, change: Option<HandChange>) {
+    /// Has the updater fold in every write so far, and note `change`. Says whether it has.
+    fn catch_up(&self, change: Option<HandChange>) -> bool {
         const PATIENCE: std::time::Duration = std::time::Duration::from_secs(2);
         let (reply, answer) = crossbeam::channel::bounded(1);
         self.shared()
             .desk
             .send(Command::Request(Request::CatchUp { change, reply }));
         // One that is slow still sees this before any later request, and one that is degraded has the MANIFEST.
-        let _ = answer.recv_timeout(PATIENCE);
+        matches!(answer.recv_timeout(PATIENCE), Ok(Ok(())))
     }
 
     #[inline]

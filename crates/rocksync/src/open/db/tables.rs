@@ -1,7 +1,7 @@
 //! Adding and removing whole table files, which changes rows with no write. Those are read again afterwards.
 
 use std::path::Path;
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use rocksdb::{
     AsColumnFamilyRef, DBWithThreadMode, Error, IngestExternalFileOptions, OptimisticTransactionDB,
@@ -11,7 +11,7 @@ use rocksdb::{
 use super::Db;
 use crate::Engine;
 use crate::rocks::batch::{DEFAULT_FAMILY, family_id};
-use crate::view::HandChange;
+use crate::view::{HandChange, HandStage};
 
 impl<E: Engine> Db<E> {
     fn change_files(
@@ -19,13 +19,26 @@ impl<E: Engine> Db<E> {
         family: u32,
         change: impl FnOnce() -> Result<(), Error>,
     ) -> Result<(), Error> {
+        static CHANGES: AtomicU64 = AtomicU64::new(0);
+        let number = CHANGES.fetch_add(1, SeqCst);
+        let tell = |stage| {
+            self.catch_up(Some(HandChange {
+                family,
+                number,
+                stage,
+            }))
+        };
         let shared = self.shared();
         // The state is marked first, in case of a crash.
         shared.file_changes.fetch_add(1, SeqCst);
-        self.catch_up(Some(HandChange::Coming(family)));
+        let was_heard = tell(HandStage::Coming);
         let outcome = change();
         shared.file_changes.fetch_sub(1, SeqCst);
-        self.catch_up(Some(HandChange::Done(family)));
+        tell(if was_heard {
+            HandStage::Done
+        } else {
+            HandStage::DoneUnheard
+        });
         outcome
     }
 }

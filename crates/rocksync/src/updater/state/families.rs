@@ -167,7 +167,7 @@ impl Families {
         doubt: Option<Cause>,
     ) -> Result<(), Trouble> {
         let current = &manifest.families;
-        for (_, family) in self.families.extract_if(.., |id, family| {
+        for (_, mut family) in self.families.extract_if(.., |id, family| {
             current
                 .get(id)
                 .is_none_or(|listed| listed.name != family.record.name)
@@ -180,6 +180,7 @@ impl Families {
             {
                 checkpoint.retired.push(ledger);
             }
+            family.drop_rescan();
             self.dropped.push(family);
         }
         let new: Vec<(u32, String)> = (current.iter())
@@ -293,8 +294,7 @@ impl Families {
         let has_not_begun = family.awaits_its_scan();
         let old = family.record.pass.take();
         family.audit = None;
-        family.rescan = None;
-        family.hand_changes.clear();
+        family.drop_rescan();
         // An audit finds a few changed rows sooner than a new ledger is filled, and keeps stamps.
         let is_whole = old.as_ref().is_none_or(|pass| pass.sweeps) && family.rows() >= AUDITED_ROWS;
         let is_mended = family.record.stamped || (is_whole && !cause.changes_most_rows());

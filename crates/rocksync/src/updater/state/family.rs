@@ -1,7 +1,7 @@
 //! What the updater holds for one family.
 
 use std::borrow::Cow;
-use std::collections::VecDeque;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -46,7 +46,7 @@ pub(crate) struct Family {
     pub(crate) partitions: Option<Sums>,
     pub(crate) rescan: Option<RangeRescan>,
     /// For each change of its files by hand that is under way, its rows from before.
-    pub(crate) hand_changes: VecDeque<Arc<Snapshot>>,
+    pub(crate) hand_changes: BTreeMap<u64, Arc<Snapshot>>,
     /// While the running scan fills a new ledger: what writers have put there meanwhile.
     pub(crate) filling: Option<Written>,
     /// The sums of a pass that mends the ledger. They are not stored, so a restart begins that pass again.
@@ -126,7 +126,7 @@ impl Family {
             stored_splits: Splits::default(),
             partitions: None,
             rescan: None,
-            hand_changes: VecDeque::new(),
+            hand_changes: BTreeMap::new(),
             filling: None,
             audit: None,
             followed_since: 0,
@@ -173,6 +173,12 @@ impl Family {
         self.filling = Some(Written::default());
         self.audit = None;
         Ok(())
+    }
+
+    /// Lets go of the snapshots that it holds for changes of its files.
+    pub(crate) fn drop_rescan(&mut self) {
+        self.rescan = None;
+        self.hand_changes.clear();
     }
 
     pub(crate) fn readiness(&self) -> Readiness {

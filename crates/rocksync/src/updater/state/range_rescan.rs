@@ -17,6 +17,7 @@ use crate::partitions::Summing;
 use crate::report::Cause;
 use crate::rocks::database::Snapshot;
 use crate::rocks::files::KeySpan;
+use crate::view::HandChange;
 
 /// Each can hold a snapshot, so past this many the whole family is read instead.
 const MOST_SPANS: usize = 1024;
@@ -123,7 +124,7 @@ impl Keeper {
             cause.text
         );
         let before = match cause {
-            Cause::BY_HAND => family.hand_changes.front().cloned().unwrap_or(last),
+            Cause::BY_HAND => family.hand_changes.values().next().cloned().unwrap_or(last),
             _ => last,
         };
         family.followed_since = self.shared.hook.next_cut();
@@ -137,18 +138,20 @@ impl Keeper {
     }
 
     /// Before a family's files are changed by hand, holds on to them: removing a file ignores snapshots.
-    pub(crate) fn begin_hand_change(&mut self, id: u32) {
-        if let (Some(last), Some(family)) = (self.last_snapshot(), self.families.get_mut(&id))
+    pub(crate) fn begin_hand_change(&mut self, change: HandChange) {
+        if let (Some(last), Some(family)) =
+            (self.last_snapshot(), self.families.get_mut(&change.family))
             && family.can_rescan_ranges()
         {
             let before = last.loosened(&[&family.reference]).unwrap_or(last);
-            family.hand_changes.push_back(before);
+            family.hand_changes.insert(change.number, before);
         }
     }
 
     /// Says whether the family has taken in the MANIFEST's edits range by range since the change began.
-    pub(crate) fn end_hand_change(&mut self, id: u32) -> bool {
-        (self.families.get_mut(&id)).is_some_and(|family| family.hand_changes.pop_front().is_some())
+    pub(crate) fn end_hand_change(&mut self, change: HandChange) -> bool {
+        (self.families.get_mut(&change.family))
+            .is_some_and(|family| family.hand_changes.remove(&change.number).is_some())
     }
 
     /// Has these families read whole where they would read ranges, which lets go of their snapshots.
@@ -158,8 +161,8 @@ impl Keeper {
     ) -> Result<(), Trouble> {
         let chosen = self.families.values().filter(|family| is_chosen(family));
         for id in Vec::from_iter(chosen.map(|family| family.reference.id)) {
-            while self.end_hand_change(id) {}
             self.families.widen_rescan(&mut self.checkpoint, id)?;
+            (self.families.get_mut(&id).into_iter()).for_each(Family::drop_rescan);
         }
         Ok(())
     }

@@ -11,7 +11,7 @@ use crate::report::Cause;
 use crate::rocks::database::Database;
 use crate::rocks::files::{self, Change, KeySpan};
 use crate::rocks::options::Way;
-use crate::view::HandChange;
+use crate::view::{HandChange, HandStage};
 
 /// A file is deleted once reads no longer use it, unless an iterator or a backup holds on to it.
 const DELETION_PATIENCE: Duration = Duration::from_secs(2);
@@ -67,6 +67,9 @@ impl Tracker {
                     let own = self.keeper.families.get(&family);
                     if own.is_some_and(|own| !own.hand_changes.is_empty()) {
                         (self.keeper).rescan_range(family, span.clone(), Cause::BY_HAND)?;
+                        if uses(table) == Some(false) {
+                            continue;
+                        }
                     }
                     let own = self.keeper.families.get(&family);
                     self.removals.push(Removal {
@@ -118,13 +121,17 @@ impl Tracker {
         // Values in hand from before the change must not reach the new ledger.
         self.catch_up()?;
         self.keeper.commit()?;
-        if let Some(HandChange::Coming(family)) = change {
-            self.keeper.begin_hand_change(family);
-        }
-        if let Some(HandChange::Done(family)) = change
-            && (!self.keeper.end_hand_change(family) || self.held_back)
-        {
-            self.keeper.rebuild(family, Cause::BY_HAND)?;
+        match change {
+            Some(change) if change.stage == HandStage::Coming => {
+                self.keeper.begin_hand_change(change)
+            }
+            Some(change) => {
+                let was_followed = self.keeper.end_hand_change(change);
+                if !was_followed || change.stage == HandStage::DoneUnheard || self.held_back {
+                    self.keeper.rebuild(change.family, Cause::BY_HAND)?;
+                }
+            }
+            None => {}
         }
         self.keeper.checkpoint.position.changing_files = self.shared.is_changing_files();
         self.keeper.commit().map(drop)
