@@ -34,6 +34,7 @@ check-programs: setup
 
 bench: setup
 	cargo run --release --locked -p rocksync-bench -- suite
+	cargo run --release --locked -p rocksync-bench -- hash-tree
 	mkdir -p target/plots
 	cargo run --release --locked -p rocksync-bench -- scale --plots target/plots
 

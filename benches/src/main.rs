@@ -1,6 +1,7 @@
 //! rocksync's benchmarks. Each reports ratios to a peer or a baseline that was measured in the same run.
 
 mod checks;
+mod hash_tree;
 mod meter;
 mod partitions;
 mod reconcile;
@@ -19,6 +20,8 @@ enum Benchmark {
     Write(write::Args),
     /// What finding a difference costs, against negentropy, merkle-search-tree and a full scan
     Reconcile(reconcile::Args),
+    /// Finding a difference, and the cost of each write, against a hash tree that is kept up to date
+    HashTree(hash_tree::Args),
     /// `write` over a range of workloads
     Suite(suite::Args),
     /// Finding, indexing, recovery, disk and memory as the rows grow
@@ -37,6 +40,7 @@ fn main() -> anyhow::Result<()> {
     match Benchmark::parse() {
         Benchmark::Write(args) => write::run(&args),
         Benchmark::Reconcile(args) => reconcile::run(&args),
+        Benchmark::HashTree(args) => hash_tree::run(&args),
         Benchmark::Suite(args) => suite::run(&args),
         Benchmark::Scale(args) => scale::run(&args),
         Benchmark::Checks(args) => checks::run(&args),
