@@ -1,28 +1,18 @@
 //! Reads the text that people type and save, in bounded memory.
 
 use std::fs::File;
-use std::io::{self, BufRead, BufReader, Cursor, Read};
+use std::io::{self, BufReader, Read};
 use std::path::Path;
 
 use anyhow::{Result, anyhow, bail};
+use encoding_rs_io::{DecodeReaderBytes, DecodeReaderBytesBuilder};
 
-#[derive(Clone, Copy)]
-enum Encoding {
-    Utf8,
-    Utf16(fn([u8; 2]) -> u16),
-}
-
-const MARKS: [(&[u8], Encoding); 3] = [
-    (b"\xef\xbb\xbf", Encoding::Utf8),
-    (b"\xff\xfe", Encoding::Utf16(u16::from_le_bytes)),
-    (b"\xfe\xff", Encoding::Utf16(u16::from_be_bytes)),
-];
+type AsUtf8 = DecodeReaderBytes<Box<dyn Read>, Vec<u8>>;
 
 /// The lines of a text in UTF-8, or in UTF-16 with a byte-order mark, whichever way they end.
 pub(crate) struct Lines {
     name: String,
-    input: Box<dyn BufRead>,
-    encoding: Encoding,
+    input: io::Bytes<BufReader<AsUtf8>>,
     max_len: usize,
     number: u64,
     after_return: bool,
@@ -31,23 +21,17 @@ pub(crate) struct Lines {
 impl Lines {
     /// Opens a file, or standard input for `-`. A line longer than `max_len` is an error.
     pub(crate) fn open(path: &Path, max_len: usize) -> Result<Self> {
-        let (name, mut input): (_, Box<dyn Read>) = if path == Path::new("-") {
+        let (name, input): (_, Box<dyn Read>) = if path == Path::new("-") {
             ("standard input".to_owned(), Box::new(io::stdin()))
         } else {
             let name = path.display().to_string();
             let file = File::open(path).map_err(|error| unreadable(&name, error))?;
             (name, Box::new(file))
         };
-        let mut start = Vec::new();
-        (input.by_ref().take(3).read_to_end(&mut start))
-            .map_err(|error| unreadable(&name, error))?;
-        let marked = MARKS.into_iter().find(|(mark, _)| start.starts_with(mark));
-        let (mark, encoding) = marked.unwrap_or((b"", Encoding::Utf8));
-        start.drain(..mark.len());
+        let decoded = DecodeReaderBytesBuilder::new().strip_bom(true).build(input);
         Ok(Self {
             name,
-            input: Box::new(BufReader::new(Cursor::new(start).chain(input))),
-            encoding,
+            input: BufReader::new(decoded).bytes(),
             max_len,
             number: 0,
             after_return: false,
@@ -77,54 +61,27 @@ impl Lines {
 
     fn read_line(&mut self) -> Result<Option<String>> {
         self.number += 1;
-        let mut units = Vec::new();
-        loop {
-            let Some(unit) = self
-                .read_unit()
-                .map_err(|error| unreadable(&self.name, error))?
-            else {
-                return Ok((!units.is_empty()).then(|| self.decode(&units)));
-            };
-            let after_return = std::mem::replace(&mut self.after_return, unit == 0x0d);
-            match unit {
-                0x0a if after_return => {}
-                0x0a | 0x0d => return Ok(Some(self.decode(&units))),
+        let mut line = Vec::new();
+        let text = |line: &[u8]| String::from_utf8_lossy(line).into_owned();
+        while let Some(byte) = self.input.next() {
+            let byte = byte.map_err(|error| unreadable(&self.name, error))?;
+            let after_return = std::mem::replace(&mut self.after_return, byte == b'\r');
+            match byte {
+                b'\n' if after_return => {}
+                b'\n' | b'\r' => return Ok(Some(text(&line))),
                 0 => bail!(
                     "{}: it has a zero byte; save it as UTF-8 text",
                     self.place()
                 ),
-                _ if units.len() == self.max_len => bail!(
+                _ if line.len() == self.max_len => bail!(
                     "{}: it is over {} characters long; check that this is the right input",
                     self.place(),
                     self.max_len
                 ),
-                _ => units.push(unit),
+                _ => line.push(byte),
             }
         }
-    }
-
-    fn read_unit(&mut self) -> io::Result<Option<u16>> {
-        if self.input.fill_buf()?.is_empty() {
-            return Ok(None);
-        }
-        let mut bytes = [0; 2];
-        Ok(Some(match self.encoding {
-            Encoding::Utf8 => self
-                .input
-                .read_exact(&mut bytes[..1])
-                .map(|()| bytes[0].into())?,
-            Encoding::Utf16(unit) => self.input.read_exact(&mut bytes).map(|()| unit(bytes))?,
-        }))
-    }
-
-    fn decode(&self, units: &[u16]) -> String {
-        match self.encoding {
-            Encoding::Utf8 => {
-                let bytes: Vec<u8> = units.iter().map(|&unit| unit as u8).collect();
-                String::from_utf8_lossy(&bytes).into_owned()
-            }
-            Encoding::Utf16(_) => String::from_utf16_lossy(units),
-        }
+        Ok((!line.is_empty()).then(|| text(&line)))
     }
 }
 

@@ -93,6 +93,7 @@ fn text_is_read_however_it_was_saved() {
         "\u{feff}1\r\n\r\n 6\t\r\n010".into(),
         "1\r6\r10\r".into(),
         utf16("\u{feff}1\r\n6\r\n10\r\n"),
+        b"\xfe\xff\x001\0\n\x006\0\n\x001\x000".to_vec(),
     ] {
         assert_eq!(
             scratch
