@@ -1,3 +1,4 @@
+use crate::bytes::fixed::{Fields, ends_early};
 use crate::mix::Mixer;
 use crate::{Decoded, Element, ElementDigest, Error, Params, Registry, Scheme, Side, Sketch};
 
@@ -45,14 +46,14 @@ impl Checked {
 
     /// Reads what [`Self::to_bytes`] wrote, under the scheme and parameters that the bytes name.
     pub fn read(registry: &Registry, bytes: &[u8]) -> Result<Self, Error> {
-        let fields = Fields::parse(bytes)?;
+        let fields = Parsed::parse(bytes)?;
         fields.read(&*registry.get(fields.scheme)?)
     }
 
     /// Reads what [`Self::to_bytes`] wrote, or names the setting in which the bytes differ from
     /// `scheme` and `params`.
     pub fn read_as(scheme: &dyn Scheme, params: Params, bytes: &[u8]) -> Result<Self, Error> {
-        let fields = Fields::parse(bytes)?;
+        let fields = Parsed::parse(bytes)?;
         Error::check_equal("scheme", scheme.name(), fields.scheme)?;
         params.check_same(&fields.params)?;
         fields.read(scheme)
@@ -152,7 +153,7 @@ fn side_sum(elements: &[Element]) -> u64 {
 }
 
 /// The bytes of a [`Checked`], split and found intact. Nothing is allocated yet.
-struct Fields<'a> {
+struct Parsed<'a> {
     scheme: &'a str,
     params: Params,
     digest: ElementDigest,
@@ -160,32 +161,31 @@ struct Fields<'a> {
     sketch: &'a [u8],
 }
 
-impl<'a> Fields<'a> {
+impl<'a> Parsed<'a> {
     fn parse(bytes: &'a [u8]) -> Result<Self, Error> {
-        let rest = &mut &bytes[..];
-        if take(rest)? != MAGIC {
+        let mut rest = Fields(bytes);
+        if rest.array()? != MAGIC {
             return Err(Error::Malformed(
                 "it has no header, so it is a raw sketch or no sketch".to_owned(),
             ));
         }
-        let [version, name_len] = take(rest)?;
+        let [version, name_len] = rest.array()?;
         if version != VERSION {
             return Err(Error::UnknownVersion {
                 found: version.into(),
                 known: VERSION.into(),
             });
         }
-        let name = rest.split_off(..name_len.into()).ok_or_else(cut_short)?;
-        let capacity = u64::from_le_bytes(take(rest)?);
-        let params = Params::new(usize::try_from(capacity).unwrap_or(usize::MAX))
-            .with_bits(u32::from_le_bytes(take(rest)?))
-            .with_failure_bits(u32::from_le_bytes(take(rest)?))
-            .with_seed(u64::from_le_bytes(take(rest)?));
-        let digest = ElementDigest::from_bytes(take(rest)?);
-        let side_sum = u64::from_le_bytes(take(rest)?);
-        let (sketch, checksum) = rest
+        let name = rest.take(name_len.into())?;
+        let params = Params::new(usize::try_from(rest.u64()?).unwrap_or(usize::MAX))
+            .with_bits(rest.u32()?)
+            .with_failure_bits(rest.u32()?)
+            .with_seed(rest.u64()?);
+        let digest = ElementDigest::from_bytes(rest.array()?);
+        let side_sum = rest.u64()?;
+        let (sketch, checksum) = (rest.0)
             .split_last_chunk::<CHECKSUM_LEN>()
-            .ok_or_else(cut_short)?;
+            .ok_or_else(ends_early)?;
         let hash = blake3::hash(&bytes[..bytes.len() - CHECKSUM_LEN]);
         if !hash.as_bytes().starts_with(checksum) {
             return Err(Error::Malformed("its checksum is wrong".to_owned()));
@@ -212,14 +212,4 @@ impl<'a> Fields<'a> {
             side_sum: self.side_sum,
         })
     }
-}
-
-fn take<const N: usize>(bytes: &mut &[u8]) -> Result<[u8; N], Error> {
-    let (first, rest) = bytes.split_first_chunk().ok_or_else(cut_short)?;
-    *bytes = rest;
-    Ok(*first)
-}
-
-fn cut_short() -> Error {
-    Error::Malformed("it ends within its header".to_owned())
 }

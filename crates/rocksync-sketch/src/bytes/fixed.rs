@@ -1,4 +1,4 @@
-//! Fixed-width little-endian fields, as the kept sketch and the sketch file store them.
+//! Fixed-width little-endian fields, as the stored sketches and the sketch file have them.
 
 use crate::{Digest, Error, Params};
 
@@ -69,6 +69,6 @@ pub(crate) fn malformed(what: &str) -> Error {
     Error::Malformed(what.to_owned())
 }
 
-fn ends_early() -> Error {
+pub(crate) fn ends_early() -> Error {
     malformed("it ends early")
 }

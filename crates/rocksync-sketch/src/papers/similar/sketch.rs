@@ -5,6 +5,7 @@ use super::code::{Code, Sums};
 use crate::Error;
 use crate::bytes::bits::Bits;
 use crate::bytes::envelope::Envelope;
+use crate::bytes::fixed::Fields;
 use crate::fields::Field;
 
 const ENVELOPE: Envelope = Envelope::new(*b"RSSR", 1);
@@ -41,12 +42,11 @@ impl RecordSketch {
 
     /// Reads what [`Self::to_bytes`] wrote.
     pub fn from_bytes(bytes: &[u8]) -> Result<Self, Error> {
-        let cut_short = || Error::Malformed("it ends within its header".to_owned());
-        let body = ENVELOPE.open(bytes)?;
-        let (promise, body) = body.split_first_chunk().ok_or_else(cut_short)?;
-        let (digest, body) = body.split_first_chunk().ok_or_else(cut_short)?;
-        let mut sketch = Self::new(&Promise::from_bytes(promise))?;
-        let bits = Bits::read(body, sketch.sum_bits())?;
+        let mut body = Fields(ENVELOPE.open(bytes)?);
+        let promise = Promise::from_bytes(&body.array()?);
+        let digest = body.array()?;
+        let mut sketch = Self::new(&promise)?;
+        let bits = Bits::read(body.0, sketch.sum_bits())?;
         let (tags, record_bits) = (&sketch.code.tag_field, sketch.code.record_field.bits());
         let mut at = 0;
         for sum in &mut sketch.sums.tags {
@@ -57,7 +57,7 @@ impl RecordSketch {
             *sum = bits.slice(at, record_bits);
             at += record_bits;
         }
-        sketch.digest = u128::from_le_bytes(*digest);
+        sketch.digest = u128::from_le_bytes(digest);
         Ok(sketch)
     }
 
