@@ -1,5 +1,6 @@
 //! The `rocksync` command. Each subcommand is a module with its `Args` and a `run`.
 
+mod causes;
 mod compare;
 mod console;
 mod demo;
@@ -117,7 +118,7 @@ fn main() -> ExitCode {
     match verdict.and_then(|verdict| printed.map(|()| verdict)) {
         Ok(verdict) => ExitCode::from(verdict as u8),
         Err(error) => {
-            let message = escape::message(&format!("{error:#}"));
+            let message = escape::message(&causes::one_line(&error));
             // With standard error closed too, the exit code is all that is left.
             let _ = writeln!(io::stderr(), "rocksync: {message}");
             ExitCode::from(ERROR)

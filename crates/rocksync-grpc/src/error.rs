@@ -57,6 +57,7 @@ pub enum SetupError {
         /// The address.
         address: SocketAddr,
         /// What the system said.
+        #[source]
         cause: io::Error,
     },
     /// A setting is out of range, or contradicts another.
@@ -69,7 +70,7 @@ pub enum SetupError {
     },
     /// A background thread could not be started.
     #[error("cannot start a thread: {0}; check the process's limits")]
-    Thread(io::Error),
+    Thread(#[source] io::Error),
 }
 
 impl SetupError {

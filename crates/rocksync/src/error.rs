@@ -48,6 +48,7 @@ pub enum OpenError {
         /// The database's directory.
         path: PathBuf,
         /// What RocksDB said.
+        #[source]
         cause: rocksdb::Error,
     },
     /// A log or the MANIFEST is damaged, so some rows cannot be read.
@@ -56,6 +57,7 @@ pub enum OpenError {
         /// The database's directory.
         path: PathBuf,
         /// Which file, and what is wrong with it.
+        #[source]
         cause: io::Error,
     },
     /// A file could not be read or written.
@@ -64,6 +66,7 @@ pub enum OpenError {
         /// The file or directory.
         path: PathBuf,
         /// What the system said.
+        #[source]
         cause: io::Error,
     },
 }

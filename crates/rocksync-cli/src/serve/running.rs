@@ -72,7 +72,8 @@ impl Running {
             return reloaded.context("the database could not be opened again");
         }
         let warning = reloaded.err().map(|error| {
-            format!("the last reload was refused, and the old settings stay in force: {error:#}")
+            let error = crate::causes::one_line(&error);
+            format!("the last reload was refused, and the old settings stay in force: {error}")
         });
         self.reload_failed.set(u8::from(warning.is_some()));
         self.store.reload_warning.lock().clone_from(&warning);

@@ -1,7 +1,10 @@
 //! RocksDB's recovery stops quietly at damage in a log, and a mirror of what is left deletes good rows.
 
+use std::error::Error;
 use std::fs;
 use std::path::{Path, PathBuf};
+
+use rocksync::{Config, Directory};
 
 use crate::background::Served;
 use crate::fixture::{Rows, Scratch, differences, join, rows};
@@ -51,6 +54,23 @@ fn damage_in_the_middle_of_a_log_is_an_error_whatever_the_program_tolerates() {
         overwrite(&log, len_of(&log) * 2 / 3, &NOISE);
         assert_is_an_error_either_way(&scratch, &log);
     }
+}
+
+#[test]
+fn the_damage_is_the_source_of_the_error_and_is_printed_once() {
+    let all = rows("users", 0..3000, "value");
+    let (scratch, program) = beside_a_copy(&all, "");
+    program.write(&all);
+    let log = first_log(&scratch, "a");
+    overwrite(&log, len_of(&log) / 2, &NOISE);
+
+    let opened = Directory::open(scratch.path("a"), Config::default());
+    let error = opened.err().unwrap();
+    let source: &std::io::Error = error.source().unwrap().downcast_ref().unwrap();
+    assert!(source.to_string().contains(name_of(&log)), "{source}");
+    let printed = scratch.command("diff a b").output().unwrap().stderr;
+    let printed = String::from_utf8(printed).unwrap();
+    assert_eq!(printed.matches(name_of(&log)).count(), 1, "{printed}");
 }
 
 /// In the last block, a length that is too great looks like a torn record, and zeros like its end.

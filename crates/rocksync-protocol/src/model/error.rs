@@ -134,6 +134,7 @@ pub enum Error {
         /// Its position in the list, from 0.
         position: usize,
         /// What went wrong.
+        #[source]
         cause: Box<Error>,
     },
     /// An error that a remote replica reported.

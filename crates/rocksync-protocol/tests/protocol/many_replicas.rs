@@ -274,6 +274,8 @@ fn what_cannot_be_compared_is_refused_and_the_replica_is_named() {
     stores.push(store_with(|config| config.hash_key = [1; 32]));
     let error = refusal(&stores, DiffOptions::default());
     assert!(matches!(error, Error::AtReplica { position: 2, .. }));
+    let source = std::error::Error::source(&error).unwrap().to_string();
+    assert!(source.starts_with("the two sides differ"), "{source}");
     assert_eq!(error.kind(), ErrorKind::Mismatch);
 }
 
