@@ -14,7 +14,7 @@ use rocksync::rocksdb::{
     self, ColumnFamilyDescriptor, DBWithThreadMode, IteratorMode, MergeOperands, MultiThreaded,
     Options,
 };
-use rocksync::{Config, Db};
+use rocksync::{Config, Db, Stamp};
 use rocksync_protocol::{RowHasher, Store, ViewRequest};
 use rocksync_sketch::{HashedRow, KeyHash, ShardedSketch};
 
@@ -140,6 +140,13 @@ pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
         );
         std::thread::sleep(Duration::from_millis(5));
     }
+}
+
+/// Waits until a stamp that any replica makes is more than `time` later than every stamp so far.
+pub fn let_stamps_age(time: Duration) {
+    // A replica's clock runs a microsecond ahead for each write that it stamps within one.
+    let then = Stamp::now().0 + (time + Duration::from_millis(1)).as_micros() as u64;
+    eventually("the clock moved on", || Stamp::now().0 > then);
 }
 
 /// A key that sorts as its number does.

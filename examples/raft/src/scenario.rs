@@ -6,6 +6,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use rocksync::DiffOptions;
 use rocksync::DifferenceKind::{Changed, OnlyLeft, OnlyRight};
+use rocksync::protocol::ErrorKind;
 use rocksync::rocksdb::IteratorMode;
 
 use crate::check::{Check, Differences};
@@ -23,7 +24,6 @@ const FAILOVERS: usize = 2;
 const WRITES_BETWEEN: u64 = 30;
 /// How many rows are changed, how many deleted, and how many added.
 const CORRUPTED_EACH_WAY: usize = 10;
-const LAG: Duration = Duration::from_millis(100);
 
 fn account(region: Region, number: usize) -> String {
     region.key(&format!("account:{number:05}"))
@@ -118,11 +118,14 @@ async fn check_a_lagging_follower(group: &Group, clients: &Clients) -> Result<()
         group.region, lagging.id
     );
 
-    let reconnect = async {
-        tokio::time::sleep(LAG).await;
-        group.network.reconnect(lagging.id);
-    };
-    tokio::join!(expect_agreement(check), reconnect).0
+    let too_early = check.compare(Duration::ZERO).await;
+    let answer = too_early.0.get(&lagging.id);
+    ensure!(
+        matches!(answer, Some(Err(error)) if error.kind() == ErrorKind::NotFound),
+        "the lagging follower answered {answer:?} for an entry that it has not applied"
+    );
+    group.network.reconnect(lagging.id);
+    expect_agreement(check).await
 }
 
 /// Changes a follower's rows that no client writes, and gives how a check must name them.

@@ -8,7 +8,9 @@ use rocksync::rocksdb::{
     TransactionDBOptions, WriteBatch, WriteOptions,
 };
 use rocksync::{Config, Db, FamilyConfig, Policy};
-use rocksync_integration::{Rocks, Rows, attach, collect, copy_live, options, scan};
+use rocksync_integration::{
+    Rocks, Rows, attach, collect, copy_live, let_stamps_age, options, scan,
+};
 
 /// Nothing is folded unless a view is asked for.
 fn stamped() -> Config {
@@ -23,12 +25,11 @@ fn assert_the_peer_wins(live: &Path, fail_to_write: impl FnOnce()) {
     let dir = tempfile::tempdir().unwrap();
     let peer = attach(&dir.path().join("peer"), &[], stamped());
     peer.handle().drain().unwrap();
-    // The two clocks are apart, and order only what is in different milliseconds.
-    let next_millisecond = || std::thread::sleep(Duration::from_millis(2));
-    next_millisecond();
+    // Each replica has its own clock, so only the wall clock orders their writes.
+    let_stamps_age(Duration::ZERO);
     peer.put("put", "newer").unwrap();
     peer.put("deleted", "kept").unwrap();
-    next_millisecond();
+    let_stamps_age(Duration::ZERO);
     fail_to_write();
     copy_live(live, &dir.path().join("crashed"));
 

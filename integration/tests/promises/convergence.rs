@@ -6,7 +6,7 @@ use std::time::Duration;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use rocksync::{Config, Db, DiffOptions, Error, FamilyConfig, Layout, Policy, SyncOptions, sync};
-use rocksync_integration::{Rocks, Rows, assert_true, attach, key, scan};
+use rocksync_integration::{Rocks, Rows, assert_true, attach, key, let_stamps_age, scan};
 use rocksync_protocol::Cancel;
 
 const REPLICAS: usize = 5;
@@ -36,7 +36,7 @@ fn write(dbs: &[Db<Rocks>], writer: u64, done: impl Fn() -> bool) -> Rows {
             }
         }
         // The replicas share this machine's clock, so the next write of a key has a later stamp.
-        std::thread::sleep(Duration::from_millis(3));
+        let_stamps_age(Duration::from_millis(2));
     }
     model
 }

@@ -6,7 +6,9 @@ use std::time::Duration;
 
 use rocksync::rocksdb::compaction_filter::Decision;
 use rocksync::{Config, Db, DiffOptions, Error, FamilyConfig, Policy, SyncOptions, sync};
-use rocksync_integration::{Rocks, assert_true, attach, key, open_with, plain_options, scan};
+use rocksync_integration::{
+    Rocks, assert_true, attach, key, let_stamps_age, open_with, plain_options, scan,
+};
 use rocksync_protocol::{Action, MAX_VALUE_LEN, Progress, Skip};
 
 fn stamped(path: &Path, family: FamilyConfig) -> Db<Rocks> {
@@ -72,7 +74,7 @@ fn a_row_deleted_while_a_replica_was_away_too_long_does_not_come_back() {
     away.repair_from(&current, Policy::LastWriterWins).unwrap();
     current.delete(key(7)).unwrap();
     current.handle().drain().unwrap();
-    std::thread::sleep(2 * grace);
+    let_stamps_age(grace);
     current.handle().scrub(&[]).unwrap();
 
     for (ours, theirs) in [(&current, &away), (&away, &current)] {

@@ -177,8 +177,8 @@ fn a_kill_at_any_point_of_the_migration_loses_nothing() {
         let rocks = open_with(&Path::new(&dir).join("db"), &plain_options(), &[]);
         println!("\nattaching");
         let _db = Db::attach(rocks, config()).unwrap();
-        // Bounded, in case nobody kills it.
-        return std::thread::sleep(Duration::from_secs(60));
+        // Its input ends if the test does without killing it.
+        return std::io::stdin().lines().for_each(drop);
     }
     let original = tempfile::tempdir().unwrap();
     restore(original.path(), VERSION_1);
@@ -194,6 +194,7 @@ fn a_kill_at_any_point_of_the_migration_loses_nothing() {
             .args(["--nocapture", "--exact"])
             .arg("stored_state::a_kill_at_any_point_of_the_migration_loses_nothing")
             .env(PLACE, dir.path())
+            .stdin(Stdio::piped())
             .stdout(Stdio::piped())
             .spawn()
             .unwrap();

@@ -1,13 +1,15 @@
 //! A transaction counts at commit, and never on rollback.
 
-use std::time::Duration;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use rocksync::rocksdb::{
     IteratorMode, MultiThreaded, OptimisticTransactionDB, SingleThreaded, TransactionDB,
     TransactionDBOptions,
 };
 use rocksync::{Config, Db};
-use rocksync_integration::{Rows, assert_sketches, collect, options, rows_scanned};
+use rocksync_integration::{Rows, assert_sketches, collect, eventually, options, rows_scanned};
+
+use crate::waiting_writers::Announced;
 
 macro_rules! transactions_count_at_commit_only {
     ($name:ident, $open:expr) => {
@@ -111,12 +113,26 @@ fn a_view_does_not_deadlock_a_writer_with_the_transaction_whose_lock_it_awaits()
     let db = Db::attach(rocks, Config::default()).unwrap();
     let holder = db.transaction();
     holder.put("row", "first").unwrap();
+    let entered = AtomicBool::new(false);
+    let is_draining = AtomicBool::new(false);
+    let has_written = AtomicBool::new(false);
     std::thread::scope(|scope| {
-        scope.spawn(|| db.put("row", "second").unwrap());
-        std::thread::sleep(Duration::from_millis(30));
-        scope.spawn(|| db.handle().drain().unwrap());
-        std::thread::sleep(Duration::from_millis(5));
+        scope.spawn(|| {
+            let written = db.put("row", Announced(&entered));
+            has_written.store(true, SeqCst);
+            written.unwrap();
+        });
+        eventually("the put began", || entered.load(SeqCst));
+        // One view follows another, so that the commit meets one.
+        scope.spawn(|| {
+            while !has_written.load(SeqCst) {
+                is_draining.store(true, SeqCst);
+                db.handle().drain().unwrap();
+            }
+        });
+        eventually("a view was asked for", || is_draining.load(SeqCst));
         holder.commit().unwrap();
     });
+    assert_eq!(db.get("row").unwrap().unwrap(), b"waited");
     assert_sketches(&db, "default", &collect(db.iterator(IteratorMode::Start)));
 }

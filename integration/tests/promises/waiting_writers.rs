@@ -13,7 +13,7 @@ use rocksync_integration::{
 };
 
 /// Raises `entered` when the hook asks for its bytes, which it does just before it writes.
-struct Announced<'a>(&'a AtomicBool);
+pub(crate) struct Announced<'a>(pub(crate) &'a AtomicBool);
 
 impl AsRef<[u8]> for Announced<'_> {
     fn as_ref(&self) -> &[u8] {
