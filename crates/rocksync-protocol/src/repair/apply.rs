@@ -128,7 +128,7 @@ impl Applier {
             .filter(|&side| self.fetched[side].is_empty())
         {
             let mut key_bytes = 0;
-            let rows: Vec<_> = (self.queue.iter().take(self.pace.batch_rows()))
+            let rows: Vec<_> = (self.queue.iter().take(self.pace.fetched_rows()))
                 .filter(|planned| self.reads(planned, side))
                 .take(self.appetite[side])
                 .take_while(|planned| {
@@ -153,7 +153,7 @@ impl Applier {
                 return Err(broken("an answer has the wrong number of values"));
             }
             self.appetite[side] = match values.len() < asked[side] {
-                true => 2 * values.len(),
+                true => values.len() + values.len().div_ceil(8),
                 false => self.appetite[side].saturating_mul(2),
             };
             self.fetched[side] = values.into();

@@ -11,7 +11,7 @@ mod plan;
 use std::time::Duration;
 
 use crate::search::{Agreement, Comparison, Flow, Found, Pair, Queries, Replies, SIDES};
-use crate::wire::{FULL_LEN, Protocol, Query};
+use crate::wire::{FULL_LEN, MAX_LIST_LEN, Protocol, Query};
 use crate::{Action, Error, Policy, RowReport, Stamp, SyncOptions, SyncReport};
 use apply::Applier;
 use guards::Guards;
@@ -73,6 +73,12 @@ impl Repairer {
         let positions = (agreement.families.iter())
             .map(|family| Pair::from_fn(|side| family.position(side)))
             .collect();
+        let sorts = SIDES.iter().all(|&side| protocols[side] != Protocol::V1);
+        let mut applier = Applier::new(&options, agreement.clocks, latest, positions);
+        if sorts {
+            // Keys in order are all over the ledger, so each query costs a side a pass over it.
+            applier.pace.most_fetched = MAX_LIST_LEN;
+        }
         Ok(Self {
             comparison,
             planner: Planner {
@@ -80,8 +86,8 @@ impl Repairer {
                 latest,
             },
             guards,
-            sorts: SIDES.iter().all(|&side| protocols[side] != Protocol::V1),
-            applier: Applier::new(&options, agreement.clocks, latest, positions),
+            sorts,
+            applier,
             agreement,
             options,
             pass: Pass::Collecting(0),

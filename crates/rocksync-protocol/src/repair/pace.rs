@@ -17,6 +17,8 @@ pub(super) struct Pace {
     bytes_per_second: Option<NonZeroU64>,
     /// The most bytes that the links take at a time.
     pub(super) link_bytes: usize,
+    /// The most rows whose values are asked for at a time.
+    pub(super) most_fetched: usize,
     /// How far into the exchange the last batch was paid for.
     paid_until: Duration,
 }
@@ -27,12 +29,17 @@ impl Pace {
             rows_per_second: options.rows_per_second.filter(|_| !options.dry_run),
             bytes_per_second: options.bytes_per_second.filter(|_| !options.dry_run),
             link_bytes: FULL_LEN,
+            most_fetched: BATCH_ROWS,
             paid_until: Duration::ZERO,
         }
     }
 
     pub(super) fn batch_rows(&self) -> usize {
         batch(self.rows_per_second, BATCH_ROWS)
+    }
+
+    pub(super) fn fetched_rows(&self) -> usize {
+        batch(self.rows_per_second, self.most_fetched)
     }
 
     pub(super) fn batch_bytes(&self) -> usize {

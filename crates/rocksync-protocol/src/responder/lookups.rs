@@ -1,12 +1,27 @@
 //! Finds rows by their elements, their places or their keys.
 
+use std::cmp::Ordering;
 use std::ops::ControlFlow::{Break, Continue};
 
-use rocksync_sketch::{Digest, KeyHash};
+use rocksync_sketch::{Digest, Fingerprint, KeyHash};
 
 use super::ledger::Ledger;
+use crate::parallel::try_map;
 use crate::wire::{FULL_LEN, Fetched, KeyCheck, Named, Page, PageRow, RowRef, Sought, Standing};
 use crate::{Error, MAX_KEY_LEN, MAX_VALUE_LEN};
+
+/// Fewer rows than this are not worth a thread.
+const ROWS_A_THREAD: usize = 1024;
+/// Each may hold an answer's worth of values.
+const MOST_THREADS: usize = 4;
+
+/// A row as the store has it, not yet checked against the ledger.
+struct Read {
+    fingerprint: Option<Fingerprint>,
+    /// `None` also if it is too large to send.
+    value: Option<Vec<u8>>,
+    len: usize,
+}
 
 impl Ledger<'_> {
     /// The first row with each element, or `None` if the wanted keys exceed `limit`.
@@ -85,25 +100,52 @@ impl Ledger<'_> {
         Ok(page)
     }
 
-    /// The entry of each row.
+    /// The entry of each row. Many are shared out among threads by key hash.
     pub(super) fn standings(&self, rows: &[RowRef]) -> Result<Vec<Option<Standing>>, Error> {
         let place = |at: usize| (rows[at].hash, &rows[at].key[..]);
-        let mut order = Vec::from_iter(0..rows.len());
-        order.sort_by_key(|&at| place(at));
-        let hashes = distinct(order.iter().map(|&at| rows[at].hash));
-        let mut order = order.into_iter().peekable();
+        let order = in_ledger_order(rows.len(), place);
+        let found = try_map(shares(&order), |share| self.find(share, place))?;
         let mut standings = vec![None; rows.len()];
-        self.entries(&hashes, &mut |entry| {
-            let here = (entry.hash, entry.key);
-            while let Some(at) = order.next_if(|&at| place(at) <= here) {
-                standings[at] = (place(at) == here).then_some(Standing {
-                    fingerprint: entry.fingerprint,
-                    version: entry.version,
-                });
+        for (at, standing) in found.into_iter().flatten() {
+            standings[at] = Some(standing);
+        }
+        Ok(standings)
+    }
+
+    /// The index and entry of each row that has one, of those that [`in_ledger_order`] gave.
+    pub(super) fn find<'k>(
+        &self,
+        rows: &[(KeyHash, usize)],
+        place: impl Fn(usize) -> (KeyHash, &'k [u8]),
+    ) -> Result<Vec<(usize, Standing)>, Error> {
+        // The keys lie all over memory, and a loop that only fetches them waits for many at once.
+        let mut keys = Vec::new();
+        let mut ends = vec![0];
+        for &(_, at) in rows {
+            keys.extend_from_slice(place(at).1);
+            ends.push(keys.len());
+        }
+        let mut found = Vec::with_capacity(rows.len());
+        let mut next = 0;
+        self.entries(&distinct(rows.iter().map(|row| row.0)), &mut |entry| {
+            while let Some(&(hash, at)) = rows.get(next) {
+                let by_key = || keys[ends[next]..ends[next + 1]].cmp(entry.key);
+                match hash.cmp(&entry.hash).then_with(by_key) {
+                    Ordering::Greater => break,
+                    Ordering::Less => {}
+                    Ordering::Equal => found.push((
+                        at,
+                        Standing {
+                            fingerprint: entry.fingerprint,
+                            version: entry.version,
+                        },
+                    )),
+                }
+                next += 1;
             }
             Continue(())
         })?;
-        Ok(standings)
+        Ok(found)
     }
 
     /// The same, with the fingerprints under which the rows are compared.
@@ -124,27 +166,62 @@ impl Ledger<'_> {
             .collect()
     }
 
-    /// A row's value, if the row is still what its entry says, and how many bytes were read for it.
-    pub(super) fn fetch(
+    /// The values of the first rows, until they reach `limit`, and how many bytes were read. Each is
+    /// given only if the row is still what its entry says.
+    pub(super) fn values(
         &self,
-        key: &[u8],
-        standing: Option<Standing>,
-    ) -> Result<(Fetched, usize), Error> {
-        self.check_chosen(key)?;
-        let value = self.view.value(self.at, key)?;
-        let read = value.as_ref().map_or(0, |value| value.bytes.len());
-        let fetched =
-            if value.as_ref().map(|v| v.fingerprint) != standing.and_then(|s| s.fingerprint) {
-                Fetched::Changed
-            } else if read > MAX_VALUE_LEN {
-                Fetched::TooLarge
-            } else {
-                Fetched::Row {
-                    value: value.map(|value| value.bytes),
-                    version: standing.map(|standing| standing.version),
+        rows: &[RowRef],
+        limit: usize,
+    ) -> Result<(Vec<Fetched>, usize), Error> {
+        let mut read: Vec<Read> = Vec::new();
+        let mut len = 0;
+        while read.len() < rows.len() && (len < limit || read.is_empty()) {
+            // Threads share as many rows as should fit, going by those so far.
+            let room = limit.saturating_sub(len);
+            let fitting = room.saturating_mul(read.len()) / len.max(1);
+            let rest = &rows[read.len()..];
+            let wave = &rest[..fitting.min(8 * read.len()).clamp(1, rest.len())];
+            let shares = try_map(shares(wave), |share| self.read_values(share, room))?;
+            for row in shares.into_iter().flatten() {
+                len += row.len;
+                read.push(row);
+                if len >= limit {
+                    break;
                 }
-            };
-        Ok((fetched, read))
+            }
+        }
+        let standings = self.standings(&rows[..read.len()])?;
+        let checked = |(row, standing): (Read, Option<Standing>)| match row.value {
+            _ if row.fingerprint != standing.and_then(|own| own.fingerprint) => Fetched::Changed,
+            _ if row.len > MAX_VALUE_LEN => Fetched::TooLarge,
+            value => Fetched::Row {
+                value,
+                version: standing.map(|own| own.version),
+            },
+        };
+        Ok((read.into_iter().zip(standings).map(checked).collect(), len))
+    }
+
+    /// It stops short only once it has read `limit` bytes.
+    fn read_values(&self, rows: &[RowRef], limit: usize) -> Result<Vec<Read>, Error> {
+        let mut read = Vec::with_capacity(rows.len());
+        let mut total = 0;
+        for row in rows {
+            self.cancel.check()?;
+            self.check_chosen(&row.key)?;
+            let value = self.view.value(self.at, &row.key)?;
+            let len = value.as_ref().map_or(0, |value| value.bytes.len());
+            read.push(Read {
+                fingerprint: value.as_ref().map(|value| value.fingerprint),
+                value: value.filter(|_| len <= MAX_VALUE_LEN).map(|own| own.bytes),
+                len,
+            });
+            total += len;
+            if total >= limit {
+                break;
+            }
+        }
+        Ok(read)
     }
 
     pub(super) fn check_chosen(&self, key: &[u8]) -> Result<(), Error> {
@@ -153,6 +230,24 @@ impl Ledger<'_> {
             false => Err(self.selection.refusal()),
         }
     }
+}
+
+/// The key hash and index of each of `len` rows.
+pub(super) fn in_ledger_order<'k>(
+    len: usize,
+    place: impl Fn(usize) -> (KeyHash, &'k [u8]),
+) -> Vec<(KeyHash, usize)> {
+    let mut order = Vec::from_iter((0..len).map(|at| (place(at).0, at)));
+    order.sort_unstable_by_key(|&(hash, _)| hash);
+    for same_hash in order.chunk_by_mut(|a, b| a.0 == b.0) {
+        same_hash.sort_by_key(|&(_, at)| place(at));
+    }
+    order
+}
+
+fn shares<T>(rows: &[T]) -> Vec<&[T]> {
+    let share = rows.len().div_ceil(MOST_THREADS).max(ROWS_A_THREAD);
+    rows.chunks(share).collect()
 }
 
 fn distinct(ascending: impl Iterator<Item = KeyHash>) -> Vec<KeyHash> {

@@ -4,6 +4,7 @@ mod chosen;
 mod decode;
 mod ledger;
 mod lookups;
+mod read_ahead;
 mod recent;
 mod scan;
 mod session;

@@ -7,6 +7,7 @@ use rocksync_sketch::{Precision, Registry};
 
 use super::chosen::{Chosen, MAX_HELD_BYTES};
 use super::ledger::Ledger;
+use super::read_ahead::{Scans, Source};
 use super::recent::Recent;
 use crate::wire::{
     Answer, FULL_LEN, FamilySummary, Fetched, MAX_OFFERED_CAPACITY, MAX_OFFERS, Named, Offer,
@@ -26,6 +27,7 @@ pub(super) struct Session {
     created: Option<Arc<dyn View>>,
     second_look: Option<Arc<dyn View>>,
     recent: Recent,
+    scans: Scans,
 }
 
 impl Session {
@@ -47,6 +49,7 @@ impl Session {
             created: None,
             second_look: None,
             recent: Recent::default(),
+            scans: Scans::default(),
         };
         let rule = session.request.selection.rule();
         let summary = |family| Ok::<_, Error>(summary(&session.ledger(family)?, &rule));
@@ -138,7 +141,12 @@ impl Session {
                 family,
                 limit,
                 from,
-            } => Answer::Scan(self.ledger(*family)?.scan_in_key_order(from, *limit)?),
+            } => {
+                let at = self.ledger(*family)?.at;
+                let view = (self.created.as_ref()).filter(|_| *family >= self.shown.len());
+                let source = Source::new(view.unwrap_or(&self.view), at, &self.request);
+                Answer::Scan(self.scans.page(*family, source, from, *limit)?)
+            }
             Query::Rows {
                 family,
                 limit,
@@ -208,11 +216,12 @@ impl Session {
 
     fn values(&self, rows: &[RowRef], limit: usize) -> Result<Vec<Fetched>, Error> {
         let (mut values, mut len) = (Vec::new(), 0);
-        for (row, standing) in rows.iter().zip(self.by_family(rows, Ledger::standings)?) {
-            let (fetched, read) = self.ledger(row.family)?.fetch(&row.key, standing)?;
+        let limit = limit.min(FULL_LEN);
+        for run in runs(rows) {
+            let (fetched, read) = self.ledger(run[0].family)?.values(run, limit - len)?;
             len += read;
-            values.push(fetched);
-            if len >= limit.min(FULL_LEN) {
+            values.extend(fetched);
+            if len >= limit {
                 break;
             }
         }
@@ -303,10 +312,11 @@ impl Session {
     pub(super) fn repair(&self, repairs: Vec<Repair>) -> Result<Vec<Outcome>, Error> {
         self.check_writable()?;
         let latest = (self.view.taken_at().0).saturating_add(MAX_STAMP_LEAD_MICROS);
-        let mut seen = HashSet::with_capacity(repairs.len());
+        let ascend = repairs.is_sorted_by(|a, b| (a.family, &a.row.key) < (b.family, &b.row.key));
+        let mut seen = HashSet::new();
         for Repair { family, row } in &repairs {
             self.ledger(*family)?.check_chosen(&row.key)?;
-            if !seen.insert((family, &row.key)) {
+            if !ascend && !seen.insert((family, &row.key)) {
                 return Err(broken("a row is repaired twice"));
             }
             if (row.version.and_then(|version| version.stamp())).is_some_and(|at| at.0 > latest) {

@@ -7,8 +7,8 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 use rocksync_protocol::{
-    Action, DiffOptions, Entry, Error, FamilyView, MemoryStore, Outcome, RowRepair, Selection,
-    Skip, Stamp, Status, Store, SyncOptions, Value, Version, View, ViewRequest, sync,
+    Action, Cancel, DiffOptions, Entry, Error, FamilyView, MemoryStore, Outcome, RowRepair,
+    Selection, Skip, Stamp, Status, Store, SyncOptions, Value, Version, View, ViewRequest, sync,
 };
 use rocksync_sketch::{HashedRow, KeyHash, Registry};
 
@@ -132,7 +132,7 @@ impl View for OrderedView {
     }
 }
 
-/// Its rows take three pages.
+/// Its rows take three pages, which are read in two scans.
 fn large() -> MemoryStore {
     let store = stamped();
     fill(&store, 0..5000, &"v".repeat(2000));
@@ -169,7 +169,7 @@ fn rows_are_copied_once_each_wherever_the_scan_gives_out() {
         assert_eq!((report.written, report.diff.only_left), (5000, 5000));
         assert!(keys.into_iter().eq((0..5000).map(key)), "{scans}");
         assert_eq!(scanned(&from, &to), []);
-        assert_eq!(tags.lock().contains(&tag::VALUES), scans < 3, "{scans}");
+        assert_eq!(tags.lock().contains(&tag::VALUES), scans < 2, "{scans}");
         assert!(versions(&from) == versions(&to));
     }
 }
@@ -210,6 +210,30 @@ fn a_copy_keeps_to_its_ranges_and_its_ledger_and_spares_newer_rows() {
         .for_each(|row| _ = expected.remove(&key(row)));
     expected.extend([(key(100), "outside".into()), (key(4000), "newer".into())]);
     assert!(to.rows(FAMILY) == expected);
+}
+
+#[test]
+fn families_that_are_copied_together_each_get_their_own_rows() {
+    let from = large();
+    let to = stamped();
+    to.create_family("other").unwrap();
+    for row in 2500..7500 {
+        from.put("other", key(row), "w".repeat(2000)).unwrap();
+    }
+    let source = Ordered::new(&from, usize::MAX);
+    let (_, report) = synced(&source, &to, &SyncOptions::default()).unwrap();
+    assert_eq!(report.written, 10_000);
+    assert!(to.rows(FAMILY) == from.rows(FAMILY) && to.rows("other") == from.rows("other"));
+}
+
+#[test]
+fn a_copy_that_is_given_up_lets_go_of_the_view_that_it_reads_ahead() {
+    let source = Ordered::new(&large(), usize::MAX);
+    let cancel = Cancel::default();
+    let options = SyncOptions::default().diff(DiffOptions::default().cancel(cancel.clone()));
+    let outcome = sync(&source, &store(), &options, |_| cancel.cancel());
+    assert!(matches!(outcome, Err(Error::Cancelled)));
+    assert_eq!(Arc::strong_count(&source.scans_left), 1);
 }
 
 #[test]

@@ -350,3 +350,18 @@ fn rate_limits_and_the_time_limit_go_by_the_clock_that_is_given() {
     let error = simulated(limited, seconds(40)).unwrap_err();
     assert!(matches!(error, Error::TimedOut(_)), "{error}");
 }
+
+/// Threads share the rows by the size of those before, and large ones then fill an answer part of the way through.
+#[test]
+fn each_row_gets_its_own_value_where_the_values_grow() {
+    let from = store();
+    let to = store();
+    fill(&to, 0..20_000, "old");
+    for row in 0..20_000 {
+        let repeats = if row % 9000 < 7000 { 1 } else { 1000 };
+        (from.put(FAMILY, key(row), row.to_string().repeat(repeats))).unwrap();
+    }
+    let (_, report) = synced(&from, &to, &SyncOptions::default()).unwrap();
+    assert_eq!(report.written, 20_000);
+    assert!(to.rows(FAMILY) == from.rows(FAMILY));
+}
