@@ -8,6 +8,7 @@ use rand_chacha::ChaCha8Rng;
 
 use crate::background::eventually;
 use crate::fixture::{Rows, Run, Scratch, join, rows};
+use crate::large_repairs::large_rows;
 
 fn read_a_line(child: &mut Child) {
     let mut output = BufReader::with_capacity(1, child.stdout.as_mut().unwrap());
@@ -110,6 +111,31 @@ fn a_sync_killed_at_any_moment_leaves_each_row_old_or_new_and_a_rerun_finishes()
         assert!(scratch.read(&target) == new, "round {round}");
     }
     assert!(were_halfway > 0);
+}
+
+#[test]
+fn a_sync_killed_while_it_makes_table_files_leaves_each_row_old_or_new() {
+    let new = large_rows("default", 0..1100);
+    let old = rows("default", (0..1200).step_by(15), "old");
+    let scratch = Scratch::with_pair(&new, &old);
+    let mut rng = ChaCha8Rng::seed_from_u64(6);
+    let tables = scratch.path("b.rocksync/rocksync-tables");
+    for round in 0..2 {
+        // What the last kill left would be taken for the next spill's.
+        let _ = std::fs::remove_dir_all(&tables);
+        let mut child = scratch.command("sync a b --quiet").spawn().unwrap();
+        eventually("it spills or ends", || {
+            tables.exists() || child.try_wait().unwrap().is_some()
+        });
+        kill_after(round * rng.random_range(1..20), child, &scratch, "b");
+        let now = scratch.read("b");
+        for row in old.keys().chain(new.keys()).chain(now.keys()) {
+            let is_whole = [old.get(row), new.get(row)].contains(&now.get(row));
+            assert!(is_whole, "round {round}: {row:?}");
+        }
+    }
+    scratch.run("sync a b --quiet").ends(0);
+    assert!(scratch.read("b") == new);
 }
 
 #[cfg(unix)]

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use rocksync::rocksdb::DBPath;
+use rocksync::rocksdb::{DBPath, WriteBatch};
 
 use crate::fixture::{Rows, Scratch, join, rows};
 use crate::program::{
@@ -12,7 +12,7 @@ use crate::program::{
 use crate::tools::{ldb, ldb_write, rocksdict};
 
 /// Sixteen rows make a mebibyte.
-fn large_rows(family: &str, ids: Range<u32>) -> Rows {
+pub(crate) fn large_rows(family: &str, ids: Range<u32>) -> Rows {
     let row = |id| rows(family, [id], &format!("{id:08}").repeat(8 << 10));
     join(ids.map(row))
 }
@@ -85,6 +85,32 @@ fn a_large_repair_outranks_the_programs_log_and_fits_a_new_family_of_four_levels
     scratch.run("diff a b").ends(0);
     program.with_family("extra", options).reads(&new);
     assert_rows_files_kept(&before, &after);
+}
+
+/// Repairs go on into the log while its earlier rows become table files.
+#[test]
+fn rows_repaired_beside_several_spills_are_kept_sealed_and_safe_to_single_delete() {
+    let scratch = Scratch::new();
+    let mut new = large_rows("users", 0..1700);
+    write_source(&scratch, &Program::new(&scratch, "a", tuned("")), &new);
+    let program = Program::new(&scratch, "b", tuned(""));
+    program.flush(&program.write(&rows("users", (0..1750).step_by(20), "old")));
+
+    scratch.run("sync a b --quiet").ends(0);
+    let logs = numbered_files(&scratch.path("b"), "log").into_iter();
+    assert!(logs.map(|log| log.metadata().unwrap().len()).sum::<u64>() < 32 << 20);
+    assert!(!scratch.path("b.rocksync/rocksync-tables").exists());
+    assert_eq!(scratch.json("diff a b", 0).count("rows_scanned"), 0);
+
+    let db = program.open();
+    let mut batch = WriteBatch::default();
+    for (place, _) in rows("users", (0..1700).step_by(100), "") {
+        batch.single_delete_cf(&db.cf_handle("users").unwrap(), &place.1);
+        new.remove(&place);
+    }
+    db.write(batch).unwrap();
+    drop(db);
+    program.reads(&new);
 }
 
 /// `db_paths` is in no file but the info log, which not every program keeps.

@@ -120,6 +120,8 @@ impl Tracker {
         if matches!(self.shared.way, Way::Read | Way::Follow) {
             return Ok(None);
         }
+        // Settling can add table files, which the last cut must see.
+        self.shared.attachment.source.settle()?;
         self.catch_up()?;
         self.keeper.commit()?;
         if let Some(seal) = self.shared.attachment.source.settle()? {

@@ -59,7 +59,7 @@ impl LoggedKeys {
     /// `order` is the family's. Under any but bytewise order and its reverse, a range may hold any key.
     pub(super) fn holds(&self, family: u32, key: &[u8], order: Order) -> bool {
         let mut ranges = self.ranges.get(&family).into_iter().flatten();
-        self.keys.contains(&self.hasher.hash_one((family, key)))
+        (!self.keys.is_empty() && self.keys.contains(&self.hasher.hash_one((family, key))))
             || ranges.any(|range| {
                 (&range.start()[..]..=&range.end()[..]).contains(&key)
                     || !matches!(order, Order::Bytewise | Order::Reverse)

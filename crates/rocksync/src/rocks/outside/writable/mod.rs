@@ -7,6 +7,7 @@
 mod catalog;
 mod logged_keys;
 mod repair_log;
+mod spill;
 mod tables;
 mod writer;
 
@@ -127,12 +128,13 @@ impl Writable {
 
     /// Makes every repair outlive a power cut, and gives what the files now are.
     pub(crate) fn settle(&self) -> Result<Seal, Trouble> {
-        let settled = self
-            .state
-            .lock()
-            .writer
-            .sync()
+        let mut state = self.state.lock();
+        let was_untouched = state.traces.is_some() && state.traces == Traces::of(&self.site).ok();
+        let settled = (state.writer.settle(was_untouched))
             .and_then(|()| Seal::of_closed(&Manifest::read(&self.site.path)?, &self.site.wal));
+        if was_untouched {
+            state.traces = Traces::of(&self.site).ok();
+        }
         settled.map_err(Trouble::of_database)
     }
 

@@ -1,7 +1,9 @@
 //! The WAL file that holds repairs. It is numbered above every other, so it is replayed last.
 
+use std::fs::File;
 use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use crate::cursor::push_slice;
 use crate::rocks::batch::{self, Record, Records};
@@ -21,6 +23,8 @@ pub(crate) struct RepairLog {
     path: PathBuf,
     pub(super) number: u64,
     pub(super) writer: LogWriter,
+    /// For another thread to sync.
+    pub(super) file: Arc<File>,
 }
 
 impl RepairLog {
@@ -44,18 +48,23 @@ impl RepairLog {
         })
     }
 
-    /// Replaces a log by one with the records that `keep` accepts. That also leaves a torn end
-    /// behind, and any backup that shares the file by a hard link.
+    /// Replaces a log by one that has, of its first `len` bytes, only the records that `keep` accepts.
+    /// That also leaves a torn end behind, and any backup that shares the file by a hard link.
     pub(super) fn rewrite(
         owner: &Owner,
         path: PathBuf,
         number: u64,
+        len: u64,
         mut keep: impl FnMut(Record<'_>) -> bool,
     ) -> io::Result<Self> {
         let mut old = LogReader::open(&path, number)?;
         Self::write(owner, path, number, |writer| {
             writer.push(&old.next_record()?.unwrap_or_default())?;
             while let Some(batch) = old.next_record()? {
+                if old.offset() > len {
+                    writer.push(&batch)?;
+                    continue;
+                }
                 let mut kept = Vec::new();
                 let mut count = 0;
                 for record in Records::new(batch::split(&batch).1)
@@ -83,8 +92,8 @@ impl RepairLog {
         let mut writer = LogWriter::new(new.file.try_clone()?, 0);
         fill(&mut writer)?;
         writer.flush()?;
-        new.install()?;
         Ok(Self {
+            file: Arc::new(new.install()?),
             path,
             number,
             writer,
@@ -93,15 +102,5 @@ impl RepairLog {
 
     pub(super) fn path(&self) -> &Path {
         &self.path
-    }
-
-    pub(super) fn each_record(&self, mut visit: impl FnMut(Record<'_>)) -> io::Result<()> {
-        let mut log = LogReader::open(&self.path, self.number)?;
-        while let Some(batch) = log.next_record()? {
-            Records::new(batch::split(&batch).1)
-                .flatten()
-                .for_each(&mut visit);
-        }
-        Ok(())
     }
 }

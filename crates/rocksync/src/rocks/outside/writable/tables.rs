@@ -3,7 +3,6 @@
 //! All records of a file have one sequence number, as an ingested file's do: older releases demand
 //! that of a file whose numbers fall among another's. So a row's erasure and its put are in two files.
 
-use std::collections::btree_map::{BTreeMap, Entry};
 use std::fs::{self, File};
 use std::io;
 use std::path::{Path, PathBuf};
@@ -11,65 +10,63 @@ use std::path::{Path, PathBuf};
 use rocksdb::Options;
 
 use super::super::Rocks;
-use crate::rocks::batch::{self, Effect, Record};
+use crate::rocks::batch::{self, Effect, Record, Records};
 use crate::rocks::database::{Erase, FamilyRef, RowWrite};
 use crate::rocks::files::{self, Edit, LogReader, LogWriter, Manifest, Table};
 
-/// What a row's records come to.
-struct NetRow {
-    /// How the versions from before the first record are got rid of.
-    erase: Erase,
-    value: Option<Vec<u8>>,
-}
-
-/// The rows of one family.
+/// The records of one family, in the order in which they were logged.
 #[derive(Default)]
-pub(super) struct Rows(BTreeMap<Vec<u8>, NetRow>);
+pub(super) struct Rows(Vec<u8>);
 
 impl Rows {
     pub(super) fn add(&mut self, record: Record<'_>) {
-        let (erase, value) = match record.effect {
-            Effect::Put(value) => (Erase::Plainly, Some(value.to_vec())),
-            Effect::SingleDelete => (Erase::Single, None),
-            Effect::DeleteUntil(_) => (Erase::Range, None),
-            _ => (Erase::Plainly, None),
-        };
-        let entry = self.0.entry(record.key.to_vec());
-        let earlier = match &entry {
-            Entry::Occupied(row) => Some(row.get().erase),
-            Entry::Vacant(_) => None,
-        };
-        let erase = match (earlier, record.effect) {
-            (None, _) | (_, Effect::DeleteUntil(_)) => erase,
-            (Some(Erase::Single | Erase::Needless), Effect::Delete) => Erase::Plainly,
-            // A single delete is written only for a row's one version, so nothing is below that put.
-            (Some(Erase::Plainly), Effect::SingleDelete) => Erase::Needless,
-            (Some(earlier), _) => earlier,
-        };
-        entry.insert_entry(NetRow { erase, value });
+        record.push_to(&mut self.0);
     }
 
     /// The writes of the older file, and of the newer.
     pub(super) fn layers(&self) -> [Vec<RowWrite<'_>>; 2] {
+        let mut records = Vec::from_iter(Records::new(&self.0).flatten());
+        records.sort_by_key(|record| record.key);
         let mut erasures = Vec::new();
         let mut puts = Vec::new();
-        for (key, row) in &self.0 {
-            let write = |value, erase| RowWrite { key, value, erase };
+        let rows = records.chunk_by(|a, b| a.key == b.key);
+        for row in rows.filter_map(|records| records.iter().fold(None, net_of)) {
             if row.erase != Erase::Needless && (row.erase != Erase::Plainly || row.value.is_none())
             {
-                erasures.push(write(None, row.erase));
+                erasures.push(RowWrite { value: None, ..row });
             }
-            puts.extend(
-                row.value
-                    .as_deref()
-                    .map(|value| write(Some(value), Erase::Plainly)),
-            );
+            if row.value.is_some() {
+                let erase = Erase::Plainly;
+                puts.push(RowWrite { erase, ..row });
+            }
         }
         [erasures, puts]
     }
 }
 
-/// Has a scratch database in `dir` recover a log of `rows`, which leaves them in one file.
+/// What a row's records come to, with one more. It erases the versions from before the first.
+fn net_of<'a>(earlier: Option<RowWrite<'a>>, record: &Record<'a>) -> Option<RowWrite<'a>> {
+    let (erase, value) = match record.effect {
+        Effect::Put(value) => (Erase::Plainly, Some(value)),
+        Effect::SingleDelete => (Erase::Single, None),
+        Effect::DeleteUntil(_) => (Erase::Range, None),
+        _ => (Erase::Plainly, None),
+    };
+    let erase = match (earlier.map(|row| row.erase), record.effect) {
+        (None, _) | (_, Effect::DeleteUntil(_)) => erase,
+        (Some(Erase::Single | Erase::Needless), Effect::Delete) => Erase::Plainly,
+        // A single delete is written only for a row's one version, so nothing is below that put.
+        (Some(Erase::Plainly), Effect::SingleDelete) => Erase::Needless,
+        (Some(earlier), _) => earlier,
+    };
+    Some(RowWrite {
+        key: record.key,
+        value,
+        erase,
+    })
+}
+
+/// Has a new scratch database in `dir` recover a log of `rows`, which leaves them in one file.
 /// RocksDB's writer of table files takes no single delete, and gives no entry for a MANIFEST.
 pub(super) fn make(
     dir: &Path,
@@ -85,7 +82,7 @@ pub(super) fn make(
             .map(drop)
             .map_err(io::Error::other)
     };
-    files::unless_gone(fs::remove_dir_all(dir))?;
+    fs::create_dir_all(dir)?;
     let mut names = vec!["default"];
     recover(&names)?;
     if family.id != batch::DEFAULT_FAMILY {
@@ -93,12 +90,13 @@ pub(super) fn make(
         names.push(&family.name);
     }
     let mut log = LogWriter::new(File::create(files::log_path(dir, LOG_NUMBER))?, 0);
+    // Each layer takes one record for a row.
+    let mut batch = batch::header(sequence, 1);
+    let header_len = batch.len();
     for row in rows {
-        log.push(&RowWrite::batch(
-            sequence,
-            family.id,
-            std::slice::from_ref(row),
-        ))?;
+        batch.truncate(header_len);
+        row.push_to(family.id, &mut batch);
+        log.push(&batch)?;
     }
     log.flush()?;
     recover(&names)?;

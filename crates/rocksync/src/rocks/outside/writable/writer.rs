@@ -8,12 +8,12 @@ use std::{fs, io};
 use super::catalog::Catalog;
 use super::logged_keys::LoggedKeys;
 use super::repair_log::RepairLog;
-use super::tables::{self, Rows};
+use super::spill::{self, Batch, Movable, Spill};
 use crate::OpenError;
 use crate::rocks::batch::{Effect, Record};
-use crate::rocks::database::{FamilyRef, RowWrite};
-use crate::rocks::files::{self, Edit, Manifest, OptionsFile, Owner, Survey};
-use crate::rocks::options::{self, Order, Refusal};
+use crate::rocks::database::RowWrite;
+use crate::rocks::files::{self, Edit, Manifest, OptionsFile, Owner, Survey, Table};
+use crate::rocks::options::{Order, Refusal};
 use crate::rocks::plan::Plan;
 
 /// Whoever opens the database holds its WAL in memory, so at this much its rows move to table files.
@@ -31,11 +31,10 @@ pub(super) struct Writer {
     sequence: u64,
     /// `None` until the first write.
     log: Option<RepairLog>,
-    logged_keys: LoggedKeys,
-    /// The families whose rows can move to table files, with their orders.
-    movable: BTreeMap<u32, Order>,
-    /// What the log's rows that can move to table files cost.
+    movable: Movable,
+    /// What the log's rows cost that can move to table files, and are in no spill yet.
     movable_bytes: u64,
+    spill: Option<Spill>,
     /// The families made here, and whether their order is known.
     created: BTreeMap<u32, bool>,
 }
@@ -68,9 +67,9 @@ impl Writer {
             survey,
             sequence,
             log: None,
-            logged_keys: LoggedKeys::default(),
-            movable: BTreeMap::new(),
+            movable: Movable::default(),
             movable_bytes: 0,
+            spill: None,
             created: BTreeMap::new(),
         })
     }
@@ -87,14 +86,25 @@ impl Writer {
         self.log.as_mut().map_or(Ok(()), |log| log.writer.sync())
     }
 
+    /// Syncs, after it has finished the spill under way if it `may_write`.
+    pub(super) fn settle(&mut self, may_write: bool) -> io::Result<()> {
+        if may_write && let Err(error) = self.finish_spill() {
+            tracing::warn!(%error, "repairs stay in the WAL, since no table file could be added");
+        }
+        self.sync()
+    }
+
     pub(super) fn write(&mut self, family: u32, rows: &[RowWrite<'_>]) -> io::Result<()> {
         let count: u32 = rows.iter().map(RowWrite::sequences).sum();
         if count == 0 {
             return Ok(());
         }
         self.log()?;
+        if self.movable_bytes >= SPILL_BYTES || self.spill.as_ref().is_some_and(Spill::is_made) {
+            self.finish_spill()?;
+        }
         if self.movable_bytes >= SPILL_BYTES {
-            self.spill()?;
+            self.start_spill()?;
         }
         let batch = RowWrite::batch(self.sequence + 1, family, rows);
         let log = &mut self.log()?.writer;
@@ -106,7 +116,9 @@ impl Writer {
         log.push(&batch)?;
         log.flush()?;
         self.sequence += u64::from(count);
-        let movable = rows.iter().filter(|row| self.can_move(family, row.key));
+        let movable = rows
+            .iter()
+            .filter(|row| self.movable.holds(family, row.key));
         self.movable_bytes += movable.map(|row| cost(row.key, row.value)).sum::<u64>();
         Ok(())
     }
@@ -169,17 +181,20 @@ impl Writer {
             }
             _ => (None, &self.survey.logs[..]),
         };
+        let mut logged_keys = LoggedKeys::default();
         for log in others {
-            self.logged_keys.add_log(&log.path, log.number)?;
+            logged_keys.add_log(&log.path, log.number)?;
         }
+        self.movable.logged_keys = Arc::new(logged_keys);
         if let Some(own) = own {
             let mut movable_bytes = 0;
-            let log = RepairLog::rewrite(&owner, own.path.clone(), own.number, |record| {
-                if self.can_move(record.family, record.key) {
-                    movable_bytes += cost_of(record);
-                }
-                true
-            });
+            let log =
+                RepairLog::rewrite(&owner, own.path.clone(), own.number, u64::MAX, |record| {
+                    if self.movable.holds(record.family, record.key) {
+                        movable_bytes += cost_of(record);
+                    }
+                    true
+                });
             self.movable_bytes = movable_bytes;
             return log;
         }
@@ -223,81 +238,72 @@ impl Writer {
         });
         let ordered = families.filter_map(|(id, listed)| {
             let order = Order::of(&self.options.families.get(&listed.name)?.family);
-            (order != Order::Unknown).then_some((*id, order))
+            (order != Order::Unknown).then(|| (*id, (listed.name.clone(), order)))
         });
-        self.movable = ordered.collect();
+        self.movable.families = ordered.collect();
     }
 
-    fn can_move(&self, family: u32, key: &[u8]) -> bool {
-        (self.movable.get(&family))
-            .is_some_and(|order| !self.logged_keys.holds(family, key, *order))
-    }
-
-    /// Moves rows from the log to table files. A crash in between leaves them in both.
-    fn spill(&mut self) -> io::Result<()> {
+    fn start_spill(&mut self) -> io::Result<()> {
         let Some(log) = &self.log else {
             return Ok(());
         };
-        let mut families: BTreeMap<u32, Rows> = BTreeMap::new();
-        log.each_record(|record| {
-            if self.can_move(record.family, record.key) {
-                families.entry(record.family).or_default().add(record);
-            }
-        })?;
-        let (path, number) = (log.path().to_owned(), log.number);
-        // A power cut must not leave the tables without the rows that stay.
-        self.sync()?;
-        let scratch = self.state_dir.join("rocksync-tables");
-        let added = families
-            .into_iter()
-            .try_for_each(|(id, rows)| self.add_tables(id, &rows, &scratch));
-        added.and(files::unless_gone(fs::remove_dir_all(scratch)))?;
-        let stays = |record: Record<'_>| !self.can_move(record.family, record.key);
+        let batch = Batch {
+            log_file: Arc::clone(&log.file),
+            log_path: log.path().to_owned(),
+            log_number: log.number,
+            log_len: log.writer.len(),
+            movable: self.movable.clone(),
+            options: self.options.clone(),
+            last_sequence: self.sequence + spill::SEQUENCES,
+            scratch: self.state_dir.join("rocksync-tables"),
+        };
+        self.spill = Some(Spill::start(batch, self.movable_bytes)?);
+        self.sequence += spill::SEQUENCES;
+        self.movable_bytes = 0;
+        Ok(())
+    }
+
+    /// Moves a spill's rows from the log to its table files. A crash in between leaves them in both.
+    fn finish_spill(&mut self) -> io::Result<()> {
+        let Some(mut spill) = self.spill.take() else {
+            return Ok(());
+        };
+        // After a failure, the next spill takes them.
+        self.movable_bytes += spill.cost;
+        for (family, tables) in spill.wait()? {
+            self.add_tables(family, tables, spill.batch.last_sequence)?;
+        }
+        let batch = &spill.batch;
         self.log = Some(RepairLog::rewrite(
             &self.catalog.owner,
-            path,
-            number,
-            stays,
+            batch.log_path.clone(),
+            batch.log_number,
+            batch.log_len,
+            |record| !batch.movable.holds(record.family, record.key),
         )?);
-        self.movable_bytes = 0;
+        self.movable_bytes -= spill.cost;
         Ok(())
     }
 
     fn add_tables(
         &mut self,
         family: u32,
-        rows: &Rows,
-        scratch: &std::path::Path,
+        tables: Vec<(Table, PathBuf)>,
+        last_sequence: u64,
     ) -> io::Result<()> {
-        let Some(listed) = self.catalog.manifest.families.get(&family) else {
-            return Ok(());
-        };
-        let options =
-            options::for_new_tables(&self.options, &listed.name).map_err(io::Error::other)?;
-        let named = FamilyRef {
-            id: family,
-            name: listed.name.clone(),
-        };
-        let sections = self
-            .options
-            .families
-            .get(&listed.name)
-            .filter(|_| !listed.has_comparator);
+        let listed = self.catalog.manifest.families.get(&family);
+        let sections = (listed.filter(|listed| !listed.has_comparator))
+            .and_then(|listed| self.options.families.get(&listed.name));
         let mut edit = Edit {
             family,
             comparator: sections.and_then(|sections| sections.family.bytes("comparator")),
+            last_sequence: Some(last_sequence),
             ..Edit::default()
         };
-        let mut sequence = self.sequence;
-        for layer in rows.layers().iter().filter(|layer| !layer.is_empty()) {
-            sequence += 1;
-            let (mut table, file) = tables::make(scratch, &options, &named, layer, sequence)?;
+        for (mut table, file) in tables {
             self.catalog.take_table(&mut table, &file)?;
             edit.added.push(table);
         }
-        edit.last_sequence = Some(sequence);
-        // Raised first, since a commit that fails may still have been written.
-        self.sequence = sequence;
         self.catalog.commit(edit)
     }
 }
