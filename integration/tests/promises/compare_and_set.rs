@@ -1,6 +1,7 @@
 //! A row written after a repair's view was taken is not overwritten.
 
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use rocksync::rocksdb::{TransactionDB, TransactionDBOptions};
 use rocksync::{Config, Db, DiffOptions, Error};
@@ -74,6 +75,30 @@ fn no_kind_of_later_write_is_overwritten_even_if_it_leaves_the_row_as_it_was() {
         *told.lock().unwrap(),
         [4, 7].map(|row| ("default".to_owned(), key(row), Some(b"repaired".to_vec())))
     );
+    assert_true(&db, "default");
+}
+
+/// Batches in order of key wait for one commit, so the ledger alone does not know of them.
+#[test]
+fn rows_that_wait_for_a_commit_are_neither_repaired_again_nor_missing_from_a_view() {
+    let dir = tempfile::tempdir().unwrap();
+    let config = Config::default().linger(Duration::from_secs(3600));
+    let db = attach(&dir.path().join("db"), &[], config);
+    fill(&db, 0..3000, "old");
+    let views = [repair_view(&db), repair_view(&db)];
+    let applied = |view: usize, rows: std::ops::Range<u64>| {
+        let outcomes = views[view].repair(0, &repairs(rows.clone())).unwrap();
+        let rows = rows.zip(outcomes);
+        Vec::from_iter(rows.filter_map(|(row, own)| (own == Outcome::Applied).then_some(row)))
+    };
+
+    assert_eq!(applied(0, 0..2), [0, 1]);
+    assert_eq!(applied(0, 2..4), [2, 3]);
+    assert_eq!(applied(1, 3..5), [4]);
+    assert_eq!(applied(0, 0..6), [5]);
+    db.put(key(7), "old").unwrap();
+    assert_eq!(applied(0, 6..9), [6, 8]);
+    assert_eq!(applied(0, 9..4000).len(), 3991);
     assert_true(&db, "default");
 }
 

@@ -85,6 +85,8 @@ pub(crate) struct Entries {
     bytes: Vec<u8>,
     /// Each one's key hash, and where it ends.
     ends: Vec<(KeyHash, usize)>,
+    /// No key is greater, bytewise.
+    pub(super) ceiling: Vec<u8>,
 }
 
 impl Entries {
@@ -92,6 +94,9 @@ impl Entries {
     pub(crate) fn push(&mut self, hash: KeyHash, key: &[u8], held: &Held) {
         held.push_with(key, &mut self.bytes);
         self.ends.push((hash, self.bytes.len()));
+        if *key > *self.ceiling {
+            key.clone_into(&mut self.ceiling);
+        }
     }
 
     pub(super) fn clear(&mut self) {

@@ -50,6 +50,9 @@ pub(super) struct Merge {
 impl Merge {
     /// `None` if nothing is left, or if it was stopped.
     pub(super) fn run(mut self, stop: &AtomicBool) -> Result<Option<Run>, Trouble> {
+        let ceilings = self.inputs.iter().map(|run| run.ceiling.as_ref());
+        let ceilings: Option<Vec<_>> = ceilings.collect();
+        self.output.ceiling = ceilings.and_then(|all| all.into_iter().max().cloned());
         let mut readers = Vec::new();
         for run in &self.inputs {
             let mut reader = RunReader::new(run);

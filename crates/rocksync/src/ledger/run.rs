@@ -103,6 +103,8 @@ pub(super) struct Run {
     pub(super) body: Body,
     pub(super) fences: Vec<Fence>,
     pub(super) filter: Option<Filter>,
+    /// No key of its is greater, bytewise, so new keys in order need no lookup. It is not stored.
+    pub(super) ceiling: Option<Vec<u8>>,
     pub(super) shelf: Shelf,
 }
 
@@ -145,6 +147,7 @@ impl Run {
             body,
             fences: fences.ok_or_else(|| damaged(number, "has damaged fences"))?,
             filter: None,
+            ceiling: None,
             shelf: shelf.clone(),
         })
     }

@@ -28,6 +28,8 @@ pub(crate) struct RunWriter {
     fences: Vec<Fence>,
     pages_a_fence: u64,
     filter: Option<Filter>,
+    /// See [`Run::ceiling`]. Whoever calls [`Self::push_stored`] keeps it true.
+    pub(super) ceiling: Option<Vec<u8>>,
 }
 
 impl RunWriter {
@@ -45,11 +47,15 @@ impl RunWriter {
             fences: Vec::new(),
             pages_a_fence: 1,
             filter: filtered.and_then(|entries| Filter::new(entries, &shelf.filters)),
+            ceiling: Some(Vec::new()),
         }
     }
 
     /// Entries must come in order of key hash, then key.
     pub(crate) fn extend(&mut self, entries: &Entries) -> Result<(), Trouble> {
+        if let Some(ceiling) = self.ceiling.as_mut().filter(|own| **own < entries.ceiling) {
+            ceiling.clone_from(&entries.ceiling);
+        }
         (entries.iter()).try_for_each(|(hash, entry)| self.push_stored(hash.0, entry))
     }
 
@@ -145,6 +151,7 @@ impl RunWriter {
             body,
             fences: std::mem::take(&mut self.fences),
             filter: self.filter.take(),
+            ceiling: self.ceiling.take(),
             shelf: self.shelf.clone(),
         }))
     }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use rocksync_protocol::Entry;
 use rocksync_sketch::KeyHash;
 
-use super::run::{END, Run, RunReader};
+use super::run::{END, LONGEST_READ, Run, RunReader};
 use super::{Held, Known, Wanted};
 use crate::error::Trouble;
 
@@ -23,23 +23,50 @@ pub(crate) struct Ledger {
 impl Ledger {
     /// What it holds for each of `wanted`, which ascend by key hash and then by key.
     pub(crate) fn find(&self, wanted: &[Wanted<'_>]) -> Result<Vec<Held>, Trouble> {
-        let mut found = vec![None; wanted.len()];
-        for run in self.runs.iter().rev() {
-            run.find(wanted, &mut found)?;
-        }
+        let found = find_in(&self.runs, wanted)?;
         Ok(found.into_iter().map(Option::unwrap_or_default).collect())
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.runs.is_empty()
     }
 
     /// The same, for keys in any order.
     pub(crate) fn find_unsorted(&self, wanted: &[Wanted<'_>]) -> Result<Vec<Held>, Trouble> {
-        let mut order: Vec<usize> = (0..wanted.len()).collect();
-        order.sort_unstable_by_key(|&index| (wanted[index].hash, wanted[index].key));
-        let sorted: Vec<_> = order.iter().map(|&index| wanted[index]).collect();
+        let (order, sorted) = in_order(wanted);
         let mut found = vec![Held::default(); wanted.len()];
         for (index, held) in order.into_iter().zip(self.find(&sorted)?) {
             found[index] = held;
         }
         Ok(found)
+    }
+
+    /// For keys in any order: whether each differs from what `older` holds, or is marked as written
+    /// after commit `since`, which made `older`. Runs that both have are read only for keys that others hold.
+    pub(crate) fn changed_since(
+        &self,
+        older: &Self,
+        since: u64,
+        wanted: &[Wanted<'_>],
+    ) -> Result<Vec<bool>, Trouble> {
+        let pairs = self.runs.iter().zip(&older.runs);
+        let shared = pairs.take_while(|(a, b)| Arc::ptr_eq(a, b)).count();
+        let mut changed = vec![false; wanted.len()];
+        if shared == self.runs.len().max(older.runs.len()) {
+            return Ok(changed);
+        }
+        let (order, sorted) = in_order(wanted);
+        let now = find_in(&self.runs[shared..], &sorted)?;
+        let then = find_in(&older.runs[shared..], &sorted)?;
+        let is_lopsided = |at: &usize| now[*at].is_some() != then[*at].is_some();
+        let lopsided = (0..sorted.len()).filter(is_lopsided).map(|at| sorted[at]);
+        let mut below = find_in(&self.runs[..shared], &Vec::from_iter(lopsided))?.into_iter();
+        for (at, index) in order.into_iter().enumerate() {
+            let below = is_lopsided(&at).then(|| below.next()).flatten().flatten();
+            let [now, then] = [now[at], then[at]].map(|own| own.or(below).unwrap_or_default());
+            changed[index] = now.known != then.known || now.written_in > since;
+        }
+        Ok(changed)
     }
 
     /// Visits the entries from `from` to the last whose key hash is `last`.
@@ -92,7 +119,11 @@ impl Ledger {
                     continue;
                 }
                 let blocks = run.blocks_of(hash.0, passed);
-                reader.aim(blocks.end, blocks.end - blocks.start);
+                match hashes.len() as u64 > run.blocks() / 2 {
+                    // Most pages are wanted, so they are read many at a time.
+                    true => reader.aim(run.blocks(), LONGEST_READ),
+                    false => reader.aim(blocks.end, blocks.end - blocks.start),
+                }
                 reader.seek(blocks.start, hash.0)?;
             }
             let show = |hash, reader: &RunReader<'_>| shown(hash, reader, visit);
@@ -102,6 +133,26 @@ impl Ledger {
         }
         Ok(())
     }
+}
+
+/// The newest entry of each of `wanted`, which ascend.
+fn find_in(runs: &[Arc<Run>], wanted: &[Wanted<'_>]) -> Result<Vec<Option<Held>>, Trouble> {
+    let mut found = vec![None; wanted.len()];
+    let least = wanted.iter().map(|own| own.key).min().unwrap_or_default();
+    let may_hold = |run: &&Arc<Run>| run.ceiling.as_deref().is_none_or(|own| own >= least);
+    for run in runs.iter().rev().filter(may_hold) {
+        run.find(wanted, &mut found)?;
+    }
+    Ok(found)
+}
+
+/// The keys in the ledger's order, and before them the index that each had.
+fn in_order<'a>(wanted: &[Wanted<'a>]) -> (Vec<usize>, Vec<Wanted<'a>>) {
+    let mut order = Vec::from_iter(wanted.iter().map(|own| own.hash).zip(0..));
+    order.sort_unstable_by(|a: &(KeyHash, usize), b| {
+        (a.0.cmp(&b.0)).then_with(|| wanted[a.1].key.cmp(wanted[b.1].key))
+    });
+    (order.into_iter().map(|(_, at)| (at, wanted[at]))).unzip()
 }
 
 #[inline]

@@ -120,6 +120,16 @@ fn check(ledger: &Ledger, model: &Model, rng: &mut ChaCha8Rng) {
     assert!(listed(ledger, &asked[0], last).unwrap().iter().eq(expected));
 }
 
+fn check_changes(now: (&Ledger, &Model), then: &(Ledger, Model), rng: &mut ChaCha8Rng) {
+    let asked: Vec<_> = draw(rng, 500, 12_000).into_keys().rev().collect();
+    let wanted: Vec<_> = (asked.iter())
+        .map(|(hash, key)| Wanted { hash: *hash, key })
+        .collect();
+    let expected = (asked.iter()).map(|place| now.1.get(place) != then.1.get(place));
+    let changed = now.0.changed_since(&then.0, 0, &wanted).unwrap();
+    assert!(changed.into_iter().eq(expected));
+}
+
 #[test]
 fn commits_merges_and_reopenings_keep_what_a_map_holds_and_old_views_stay_whole() {
     for seed in 0..4 {
@@ -139,6 +149,7 @@ fn commits_merges_and_reopenings_keep_what_a_map_holds_and_old_views_stay_whole(
                 (store, checkpoint) = open(dir.path(), seed % 2 == 1).unwrap();
             }
             check(&store.ledger(0), &model, rng);
+            check_changes((&store.ledger(0), &model), &view, rng);
             if step % 10 == 0 {
                 check(&view.0, &view.1, rng);
                 view = (store.ledger(0), model.clone());

@@ -194,15 +194,17 @@ impl Updater {
 
     fn serve(&mut self) -> Result<(), Trouble> {
         let mut position = 0;
-        if let (Some(tracker), false) = (&mut self.tracker, self.waiting.is_empty()) {
-            tracker.keeper.commit()?;
-            // So that whoever has an answer finds a status that is at least as new.
-            self.publish();
-        }
+        let mut is_committed = false;
         while let (Some(tracker), Some(waiting)) =
             (&mut self.tracker, self.waiting.get_mut(position))
         {
-            if tracker.serve(waiting)? {
+            // A repair commits only what it needs to, and leaves keys pending.
+            let is_repair = matches!(waiting.request, Request::Repair { .. });
+            if !std::mem::replace(&mut is_committed, !is_repair) && !is_repair {
+                tracker.keeper.commit()?;
+                // So that whoever has an answer finds a status that is at least as new.
+                self.publish();
+            } else if tracker.serve(waiting)? {
                 self.waiting.remove(position);
             } else {
                 position += 1;

@@ -73,11 +73,16 @@ impl Tracker {
                 self.catch_up()?;
                 let outcomes = self.keeper.repair(job, asked_at)?;
                 // A stopped database is read as it is now, so the next view must not be of an earlier cut.
-                if self.shared.way.works_on_demand() {
+                let is_stopped = self.shared.way.works_on_demand();
+                let commits_later = self.keeper.may_commit_later(job);
+                if is_stopped && !commits_later {
                     self.catch_up()?;
                     self.keeper.commit()?;
                 }
                 drop(reply.send(outcomes));
+                if is_stopped && commits_later {
+                    self.catch_up()?;
+                }
             }
             Request::CatchUp { change, reply } => {
                 self.catch_up_for(*change)?;

@@ -21,7 +21,7 @@ pub(crate) use self::requests::{
 };
 use crate::error::Trouble;
 use crate::lease::Lease;
-use crate::ledger::{Ledger, Wanted};
+use crate::ledger::Ledger;
 use crate::partitions::Sums;
 use crate::report::Report;
 use crate::rocks::database::{FamilyRef, Snapshot};
@@ -256,11 +256,6 @@ impl rocksync_protocol::View for View {
             .clone()
             .ok_or_else(|| Error::ReadOnly("the view was not taken for a repair".into()))?;
         let (job, name) = self.read(family, |pins, family| {
-            let wanted: Vec<_> = (repairs.iter())
-                .map(|row| Wanted::of(&self.hasher, &row.key))
-                .collect();
-            let held = pins.ledgers[family.ledger].find_unsorted(&wanted)?;
-            let expected = held.into_iter().map(|held| held.known).collect();
             let (cut, sequence) = (self.cut, pins.snapshot.rows().sequence());
             let job = RepairJob {
                 family: family.reference.id,
@@ -269,7 +264,7 @@ impl rocksync_protocol::View for View {
                 sequence,
                 commits: self.commits,
                 repairs: repairs.to_vec(),
-                expected,
+                ledger: pins.ledgers[family.ledger].clone(),
             };
             Ok((job, family.reference.name.clone()))
         })?;

@@ -8,7 +8,7 @@ use rocksync_protocol::{Error, Outcome, RowRepair, ViewRequest};
 
 use super::View;
 use crate::Layout;
-use crate::ledger::Known;
+use crate::ledger::Ledger;
 use crate::partitions::SplitKeys;
 
 pub(crate) type Reply<T> = Sender<Result<T, Error>>;
@@ -87,8 +87,8 @@ pub(crate) struct RepairJob {
     /// How many commits the view's ledger had had.
     pub(crate) commits: u64,
     pub(crate) repairs: Vec<RowRepair>,
-    /// What the view held for each repair's key.
-    pub(crate) expected: Vec<Known>,
+    /// The view's.
+    pub(crate) ledger: Ledger,
 }
 
 impl Request {

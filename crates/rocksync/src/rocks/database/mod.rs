@@ -4,6 +4,7 @@ mod opened;
 mod readers;
 mod row_write;
 mod snapshot_gate;
+mod tally;
 mod versions;
 
 use std::ops::ControlFlow;

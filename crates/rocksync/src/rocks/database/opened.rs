@@ -7,12 +7,13 @@ use rocksdb::{ErrorKind, ReadOptions};
 
 use super::readers::{Files, Pinned, read_options};
 use super::snapshot_gate::SnapshotGate;
+use super::tally::{MOST_SKIPPED, Tallier, Tally};
 use super::versions::Versions;
 use super::{BoxedReader, Database, Erase, FamilyRef, RowWrite, Written};
 use crate::Engine;
 use crate::error::Trouble;
 use crate::rocks::batch::{self, DEFAULT_FAMILY, UNNAMED_FAMILY};
-use crate::rocks::compat::Snapshot;
+use crate::rocks::compat::{Snapshot, Trailers};
 use crate::rocks::files::{Logs, WalDir};
 use crate::rocks::options::Way;
 use crate::rocks::site::Site;
@@ -229,15 +230,32 @@ impl<E: Engine> Database for Opened<E> {
     }
 
     fn erasures(&self, family: &FamilyRef, keys: &[&[u8]]) -> Result<Vec<Erase>, Trouble> {
-        let open = |shows_kinds| versions(&*self.rocks, family, read_options, shows_kinds);
-        let (Some(mut versions), Some(mut plain)) = (open(self.shows_kinds), open(false)) else {
+        let shown = versions(&*self.rocks, family, read_options, self.shows_kinds);
+        let (Some(mut versions), Some(handle)) = (shown, handle(&*self.rocks, family)) else {
             return Ok(vec![Erase::Plainly; keys.len()]);
         };
-        let erasures: Result<_, _> = keys
-            .iter()
-            .map(|key| versions.erasure(key, &mut plain))
-            .collect();
-        erasures.map_err(Trouble::of_family(family))
+        let mut options = read_options();
+        options.set_max_skippable_internal_keys(MOST_SKIPPED);
+        let is_own = matches!(self.nature, Nature::Still { .. });
+        let mut tallier = Tallier::new(self.rocks.iterate(handle.as_ref(), options), is_own);
+        let can_erase = self.shows_kinds && Trailers::of_crate() != Trailers::Hidden;
+        let get = |key| match &handle {
+            Some(handle) => self.rocks.get_pinned_cf_opt(handle, key, &read_options()),
+            None => self.rocks.get_pinned_opt(key, &read_options()),
+        };
+        let erasure = |key| {
+            let tally = tallier.tally(key);
+            match (tally.erasure(), tally) {
+                (Some(Erase::Single), _) if !can_erase => Ok(Erase::Plainly),
+                (Some(erase), _) => Ok(erase),
+                // A seek could pass over as many deleted rows as the step back met.
+                (None, Tally::Unknown) if get(key)?.is_none() => Ok(Erase::Needless),
+                (None, _) => versions.erasure(key, tally),
+            }
+        };
+        let erasures: Result<Vec<_>, _> = keys.iter().rev().copied().map(erasure).collect();
+        let erasures = erasures.map_err(Trouble::of_family(family))?;
+        Ok(erasures.into_iter().rev().collect())
     }
 
     fn write_rows(&self, family: &FamilyRef, rows: &[RowWrite<'_>]) -> Vec<Written> {

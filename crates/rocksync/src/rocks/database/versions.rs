@@ -4,10 +4,10 @@
 //! sequence number and kind. It does so in a family with no timestamps too, if the bound is empty.
 //! It then shows each key's newest record going forwards, deletes included, and its oldest going back.
 
-use rocksdb::perf::{PerfContext, PerfMetric, PerfStatsLevel, set_perf_stats};
 use rocksdb::{DBAccess, DBRawIteratorWithThreadMode, ReadOptions};
 
 use super::Erase;
+use super::tally::Tally;
 use crate::rocks::compat::{self, Trailers};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -95,12 +95,8 @@ impl<'a, D: DBAccess> Versions<'a, D> {
         Ok(Some((key, self.0.value().unwrap_or_default(), kind)))
     }
 
-    /// How a row must be erased, going by the versions that it has. `plain` shows no versions.
-    pub(super) fn erasure(
-        &mut self,
-        key: &[u8],
-        plain: &mut Self,
-    ) -> Result<Erase, rocksdb::Error> {
+    /// How a row must be erased, going by the versions that it has.
+    pub(super) fn erasure(&mut self, key: &[u8], tally: Tally) -> Result<Erase, rocksdb::Error> {
         self.0.seek(key);
         if !self.is_at_row(key) {
             return self.0.status().map(|()| Erase::Needless);
@@ -119,24 +115,9 @@ impl<'a, D: DBAccess> Versions<'a, D> {
         Ok(match trailer_after(key, shown) {
             Some(oldest) if oldest == newest => Erase::Single,
             // Nor is one that was put twice running.
-            Some(oldest) if oldest.kind() == Kind::Put && plain.was_overwritten(key) => {
-                Erase::Plainly
-            }
+            Some(oldest) if oldest.kind() == Kind::Put && tally.shows_overwrite() => Erase::Plainly,
             _ => Erase::Range,
         })
-    }
-
-    /// Whether a key's oldest records are several, with no delete among them. Going back, RocksDB
-    /// counts up to `max_sequential_skip_in_iterations` of them.
-    fn was_overwritten(&mut self, key: &[u8]) -> bool {
-        let mut counters = PerfContext::default();
-        set_perf_stats(PerfStatsLevel::EnableCount);
-        counters.reset();
-        self.0.seek_for_prev(key);
-        set_perf_stats(PerfStatsLevel::Disable);
-        self.0.key() == Some(key)
-            && counters.metric(PerfMetric::InternalKeySkippedCount) >= 2
-            && counters.metric(PerfMetric::InternalDeleteSkippedCount) == 0
     }
 }
 
@@ -169,6 +150,7 @@ fn seek_trailer<D: DBAccess>(
 mod tests {
     use rocksdb::{DB, Options, WriteBatch};
 
+    use super::super::tally::Tallier;
     use super::*;
 
     #[test]
@@ -182,6 +164,8 @@ mod tests {
         let rows = [
             ("", None, Erase::Needless),
             ("e", Some(Kind::WideColumns), Erase::Single),
+            ("m", Some(Kind::Merged), Erase::Plainly),
+            ("mp", Some(Kind::Put), Erase::Range),
             ("p", Some(Kind::Put), Erase::Single),
             ("pd", None, Erase::Needless),
             ("pmmmmmmmmm", Some(Kind::Merged), Erase::Plainly),
@@ -216,13 +200,17 @@ mod tests {
         for _in_memory_then_flushed in 0..2 {
             let with_trailers =
                 || db.raw_iterator_opt(compat::show_trailers(ReadOptions::default()));
-            let mut plain = Versions(db.raw_iterator(), None);
+            let mut tallier = Tallier::new(db.raw_iterator(), true);
             for mut versions in [
                 Versions(with_trailers(), None),
                 Versions(db.raw_iterator(), Some(with_trailers())),
             ] {
-                for (key, _, erase) in rows {
-                    let found = versions.erasure(key.as_bytes(), &mut plain);
+                for (key, _, erase) in rows.into_iter().rev() {
+                    let tally = tallier.tally(key.as_bytes());
+                    let is_plain = !key.contains(['m', 's', 'd']);
+                    assert!(tally.erasure() == Some(erase) || !is_plain, "{key}");
+                    assert!(tally.erasure().is_none_or(|own| own == erase), "{key}");
+                    let found = versions.erasure(key.as_bytes(), tally);
                     assert_eq!(found.unwrap(), erase, "{key}");
                 }
                 let mut kinds = Vec::new();
@@ -235,6 +223,22 @@ mod tests {
                 assert_eq!(kinds, Vec::from_iter(expected.into_iter().flatten()));
             }
             db.flush().unwrap();
+        }
+    }
+
+    #[test]
+    fn a_walk_does_not_count_the_deleted_rows_that_it_passes() {
+        let dir = tempfile::tempdir().unwrap();
+        let db = DB::open_default(dir.path()).unwrap();
+        for puts in 0..24 {
+            db.put([puts, 0], "v").unwrap();
+            (0..puts).for_each(|_| db.put([puts, 1], "v").unwrap());
+            db.delete([puts, 1]).unwrap();
+        }
+        let mut tallier = Tallier::new(db.raw_iterator(), true);
+        for puts in (0..24).rev() {
+            let erase = tallier.tally(&[puts, 0]).erasure();
+            assert_eq!(erase, Some(Erase::Single), "{puts}");
         }
     }
 }

@@ -154,7 +154,10 @@ impl OptionsFile {
         let ingests_behind =
             self.database.is_on("allow_ingest_behind") || section.is_on("cf_allow_ingest_behind");
         // Not every other memtable can seek backwards. A directory is always read with a skip list.
-        let seeks_back = !way.is_embedded() || is("memtable_factory", "SkipListFactory");
+        // Where RocksDB may skip no record, a step back shows only a key's newest.
+        let skips =
+            (section.text("max_sequential_skip_in_iterations")).is_none_or(|own| own != "0");
+        let seeks_back = !way.is_embedded() || (is("memtable_factory", "SkipListFactory") && skips);
         let has_ttl = filters.any(|id| id.starts_with("TtlCompactionFilter"));
         let order = Order::of(section);
         // MyRocks aborts at a range delete, at every start. It single-deletes under its own filter.

@@ -36,7 +36,6 @@ use super::shared::Shared;
 use crate::error::Trouble;
 use crate::ledger::{Checkpoint, Commit, SketchLog, Splits, Store, Stored};
 use crate::rocks::database::{FamilyRef, Flush, Snapshot};
-use crate::rocks::options::Way;
 use crate::system;
 
 /// Fewer keys than this wait for the linger, however small the ledger is.
@@ -254,8 +253,8 @@ impl Keeper {
         let keeps_marks = self.has_repair_views();
         for family in self.families.values_mut() {
             family.store(&mut commit)?;
-            // A command that only reads makes few lookups, and would not wait for a merge.
-            let is_lazy = family.filling.is_some() || self.shared.way == Way::Read;
+            // A command makes few passes over the ledger, and would not wait for a merge.
+            let is_lazy = family.filling.is_some() || self.shared.way.works_on_demand();
             (self.store).tidy(family.record.ledger, keeps_marks, is_lazy)?;
         }
         // Stamps cannot be made again, and their journal is removed once they are here.

@@ -130,6 +130,9 @@ pub(crate) struct Touches {
     parts: Vec<Part>,
     pub(crate) len: usize,
     spill: Option<Arc<Spill>>,
+    /// How many of them repairs caused, and the greatest key of those.
+    repairs: usize,
+    last_repaired: Vec<u8>,
 }
 
 impl Touches {
@@ -179,6 +182,8 @@ impl Pending {
             parts: vec![Part::default(); 1 << PART_BITS],
             len: 0,
             spill: None,
+            repairs: 0,
+            last_repaired: Vec::new(),
         });
         let part = &mut touches.parts[(hash.0 >> (32 - PART_BITS)) as usize].bytes;
         let start = part.len();
@@ -188,6 +193,23 @@ impl Pending {
         self.in_memory += part.len() - start;
         touches.len += 1;
         self.len += 1;
+    }
+
+    /// Notes that a repair caused the touch of `key` that has just been pushed.
+    pub(crate) fn note_repair(&mut self, family: u32, key: &[u8]) {
+        if let Some(touches) = self.families.get_mut(&family) {
+            touches.repairs += 1;
+            if *key > *touches.last_repaired {
+                key.clone_into(&mut touches.last_repaired);
+            }
+        }
+    }
+
+    /// Whether a family may have a touch of `first` or a later key. It has none while a repair that
+    /// goes in order of key is all that writes to it.
+    pub(crate) fn may_reach(&self, family: u32, first: &[u8]) -> bool {
+        (self.families.get(&family))
+            .is_some_and(|own| own.repairs < own.len || *first <= *own.last_repaired)
     }
 
     /// Whether they must be spilled or committed before more come.

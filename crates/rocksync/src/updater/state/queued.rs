@@ -90,6 +90,9 @@ impl Keeper {
                     Effect::Opaque => touch,
                 };
                 self.pending.touch(&self.hasher, family, record.key, touch);
+                if !touch.by_writer {
+                    self.pending.note_repair(record.family, record.key);
+                }
             }
         }
 

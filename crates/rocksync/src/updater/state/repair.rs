@@ -1,6 +1,5 @@
 //! Compare-and-set: a repair is written only if its row is as the view had it, and has not been written since.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
 use rocksync_protocol::{Error, Outcome, Readiness, RowRepair, Version};
@@ -12,6 +11,7 @@ use crate::ledger::Wanted;
 use crate::rocks::batch::{Effect, Record};
 use crate::rocks::database::{Database, Erase, Reader, RowWrite};
 use crate::stamps::{Origin, time};
+use crate::system;
 use crate::updater::shared::Reservation;
 use crate::view::RepairJob;
 
@@ -20,6 +20,8 @@ const RUN_ROWS: usize = 1024;
 const RUN_BYTES: usize = 1 << 20;
 /// After each range delete, the next read goes through all those in the memtable again. So at this many it is flushed.
 const RANGES_IN_A_MEMTABLE: usize = 4096;
+/// Fewer rows than this are not worth a thread.
+const ROWS_A_THREAD: usize = 256;
 
 /// A job whose keys are reserved. `cut` is the one that the ledger is at.
 struct Repairing<'a> {
@@ -37,7 +39,10 @@ impl Keeper {
         job: &RepairJob,
         asked_at: u64,
     ) -> Result<Result<Vec<Outcome>, Error>, Trouble> {
-        self.commit()?;
+        let first = job.repairs.iter().map(|row| &row.key).min();
+        if first.is_some_and(|first| self.pending.may_reach(job.family, first)) {
+            self.commit()?;
+        }
         let has_followed = |family: &&Family| {
             family.followed_since <= job.cut && family.readiness() == Readiness::Ready
         };
@@ -100,19 +105,25 @@ impl Keeper {
         Ok(Ok(outcomes))
     }
 
+    /// Whether it is a batch of a large repair, whose batches share a pass over the ledger. Stamps
+    /// do not wait for that, since they cannot be made again.
+    pub(crate) fn may_commit_later(&self, job: &RepairJob) -> bool {
+        job.repairs.len() >= RUN_ROWS && !self.keeps_stamps()
+    }
+
     /// `Applied` for each repair that the ledger has nothing against.
     fn check_ledger(&self, family: &Family, job: &RepairJob) -> Result<Vec<Outcome>, Trouble> {
         let deleted = (family.deleted_span.as_ref()).filter(|(_, _, at)| *at > job.sequence);
         let wanted: Vec<_> = (job.repairs.iter())
             .map(|row| Wanted::of(&self.hasher, &row.key))
             .collect();
-        let held = (self.store.ledger(family.record.ledger)).find_unsorted(&wanted)?;
-        let rows = job.repairs.iter().zip(held).zip(&job.expected);
-        let outcomes = rows.map(|((row, held), expected)| {
+        let ledger = self.store.ledger(family.record.ledger);
+        let changed = ledger.changed_since(&job.ledger, job.commits, &wanted)?;
+        let outcomes = job.repairs.iter().zip(changed).map(|(row, is_changed)| {
             let is_in_deleted_range =
                 deleted.is_some_and(|(low, high, _)| (low..=high).contains(&&row.key));
             let is_left_out = |value: &Vec<u8>| !family.config.keeps(&row.key, value);
-            if held.known != *expected || held.written_in > job.commits || is_in_deleted_range {
+            if is_changed || is_in_deleted_range {
                 Outcome::Newer
             } else if row.value.as_ref().is_some_and(is_left_out) {
                 Outcome::Failed("this replica's filter leaves the row out".into())
@@ -135,6 +146,8 @@ impl Keeper {
             .iter()
             .map(|&index| &job.repairs[index].key[..])
             .collect();
+        let wanted = keys.iter().map(|key| Wanted::of(&self.hasher, key));
+        let expected = job.ledger.find_unsorted(&Vec::from_iter(wanted))?;
         let mut changed = Vec::new();
         rows.read(&family.reference, &keys, &mut |position, value| {
             let fingerprint = value.and_then(|value| {
@@ -143,8 +156,7 @@ impl Keeper {
                     .fingerprint(&self.hasher, keys[position], value)
             });
             changed.extend(
-                (fingerprint != job.expected[indexes[position]].fingerprint)
-                    .then_some(indexes[position]),
+                (fingerprint != expected[position].known.fingerprint).then_some(indexes[position]),
             );
         })?;
         Ok(changed)
@@ -155,7 +167,7 @@ impl Keeper {
     fn write_run(
         &self,
         repairing: &Repairing<'_>,
-        mut run: Vec<usize>,
+        run: Vec<usize>,
         outcomes: &mut [Outcome],
     ) -> Result<usize, Trouble> {
         let &Repairing {
@@ -166,10 +178,7 @@ impl Keeper {
             cut,
         } = repairing;
         let hook = &self.shared.hook;
-        let erasures = match self.shared.config.may_single_delete && family.traits.shows_history {
-            true => erasures(database, family, job, &run)?,
-            false => HashMap::new(),
-        };
+        let erasures = self.erasures(repairing, &run)?;
         let was_written = |index: &usize| reservation.was_written(&job.repairs[*index].key);
         let mut newer: Vec<usize> = run.iter().copied().filter(was_written).collect();
         let has_seen_all =
@@ -178,21 +187,22 @@ impl Keeper {
             newer.extend(self.changed_rows(family, job, &run, &*database.reader()?)?);
         }
         (newer.iter()).for_each(|&index| outcomes[index] = Outcome::Newer);
-        run.retain(|&index| outcomes[index] == Outcome::Applied);
+        let run = run.iter().copied().zip(erasures);
+        let run = Vec::from_iter(run.filter(|&(index, _)| outcomes[index] == Outcome::Applied));
 
-        let rows: Vec<_> = (run.iter().map(|&index| &job.repairs[index]))
-            .map(|row| (self.origin_of(row), record(job, row)))
+        let rows: Vec<_> = (run.iter().map(|&(index, _)| &job.repairs[index]))
+            .map(|row| (self.origin_of(family, row), record(job, row)))
             .collect();
-        let write = |index: &usize| RowWrite {
-            key: &job.repairs[*index].key,
-            value: job.repairs[*index].value.as_deref(),
-            erase: erasures.get(index).copied().unwrap_or(Erase::Plainly),
+        let write = |&(index, erase): &(usize, Erase)| RowWrite {
+            key: &job.repairs[index].key,
+            value: job.repairs[index].value.as_deref(),
+            erase,
         };
         let writes: Vec<RowWrite<'_>> = run.iter().map(write).collect();
         let written = reservation.write(&rows, family.record.stamped, || {
             database.write_rows(&family.reference, &writes)
         });
-        for (index, written) in run.into_iter().zip(written) {
+        for ((index, _), written) in run.into_iter().zip(written) {
             outcomes[index] = written.outcome;
         }
         Ok(writes
@@ -201,45 +211,45 @@ impl Keeper {
             .count())
     }
 
-    fn origin_of(&self, row: &RowRepair) -> Origin {
-        let version = row
-            .version
-            .unwrap_or_else(|| Version::At(self.shared.hook.clock.tick()));
+    /// How the old versions of each row of `run` must be erased.
+    fn erasures(&self, repairing: &Repairing<'_>, run: &[usize]) -> Result<Vec<Erase>, Trouble> {
+        let &Repairing {
+            family,
+            job,
+            database,
+            ..
+        } = repairing;
+        let rows = || run.iter().map(|&index| &job.repairs[index]);
+        let only_adds = job.ledger.is_empty() && rows().all(|row| row.value.is_some());
+        if only_adds || !self.shared.config.may_single_delete || !family.traits.shows_history {
+            return Ok(vec![Erase::Plainly; run.len()]);
+        }
+        let keys = Vec::from_iter(rows().map(|row| &row.key[..]));
+        let share = (keys.len().div_ceil(self.shared.threads())).max(ROWS_A_THREAD);
+        let found = system::in_parallel(keys.chunks(share), |keys| {
+            database.erasures(&family.reference, keys)
+        });
+        let possible = |erase| match erase {
+            Erase::Single if family.traits.has_fixed_history => erase,
+            Erase::Single | Erase::Range if family.traits.takes_range_of_one => Erase::Range,
+            Erase::Single | Erase::Range => Erase::Plainly,
+            _ => erase,
+        };
+        let found = found.into_iter().collect::<Result<Vec<_>, _>>()?;
+        Ok(found.into_iter().flatten().map(possible).collect())
+    }
+
+    fn origin_of(&self, family: &Family, row: &RowRepair) -> Origin {
+        let version = match row.version {
+            None if family.record.stamped => Version::At(self.shared.hook.clock.tick()),
+            version => version.unwrap_or_default(),
+        };
         self.shared.hook.clock.observe(time(version));
         Origin {
             version,
             by_repair: true,
         }
     }
-}
-
-/// How those of `run` that delete or replace a row must erase it, by their index.
-fn erasures(
-    database: &dyn Database,
-    family: &Family,
-    job: &RepairJob,
-    run: &[usize],
-) -> Result<HashMap<usize, Erase>, Trouble> {
-    let erases = |index: &usize| {
-        job.repairs[*index].value.is_none() || job.expected[*index].fingerprint.is_some()
-    };
-    let indexes: Vec<usize> = run.iter().copied().filter(erases).collect();
-    let keys: Vec<&[u8]> = indexes
-        .iter()
-        .map(|&index| &job.repairs[index].key[..])
-        .collect();
-    let erasures = indexes
-        .into_iter()
-        .zip(database.erasures(&family.reference, &keys)?);
-    let possible = |erase| match erase {
-        Erase::Single if family.traits.has_fixed_history => erase,
-        Erase::Single | Erase::Range if family.traits.takes_range_of_one => Erase::Range,
-        Erase::Single | Erase::Range => Erase::Plainly,
-        _ => erase,
-    };
-    Ok(erasures
-        .map(|(index, erase)| (index, possible(erase)))
-        .collect())
 }
 
 fn record<'a>(job: &RepairJob, row: &'a RowRepair) -> Record<'a> {
