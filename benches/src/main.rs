@@ -26,6 +26,8 @@ enum Benchmark {
     Suite(suite::Args),
     /// Finding, indexing, recovery, disk and memory as the rows grow
     Scale(scale::Args),
+    /// Memory and the cost of writes at 200 million rows, with small values
+    Huge(scale::huge::Args),
     /// What a check costs under writes, against a scan of the idle pair
     Checks(checks::Args),
     /// Comparing, repairing and scrubbing stopped databases, against walking both
@@ -43,6 +45,7 @@ fn main() -> anyhow::Result<()> {
         Benchmark::HashTree(args) => hash_tree::run(&args),
         Benchmark::Suite(args) => suite::run(&args),
         Benchmark::Scale(args) => scale::run(&args),
+        Benchmark::Huge(args) => scale::huge::run(&args),
         Benchmark::Checks(args) => checks::run(&args),
         Benchmark::Stopped(args) => stopped::run(&args),
         Benchmark::Partitions(args) => partitions::run(&args),

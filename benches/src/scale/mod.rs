@@ -1,5 +1,6 @@
 //! What grows with the number of rows, and what does not.
 
+pub(crate) mod huge;
 mod probe;
 
 use std::path::Path;
