@@ -135,6 +135,7 @@ impl Ledger<'_> {
     fn read(&self, stretch: &mut Stretch, from: &[u8], len: usize) -> Result<bool, Error> {
         let whole_values = Selection::default();
         let mut visited = 0;
+        let mut met = 0;
         for (start, end) in self.selection.ranges() {
             if end.is_some_and(|end| end <= from) {
                 continue;
@@ -142,16 +143,21 @@ impl Ledger<'_> {
             let mut outcome = Ok(());
             let range = Some((start.max(from), end));
             let served = self.view.scan_rows(self.at, range, &mut |key, value| {
+                met += 1;
+                if met % ROWS_PER_CHECK == 0 && self.cancel.is_cancelled() {
+                    return Break(());
+                }
+                // Where a page ends must not tell a peer of the rows outside its bounds.
+                if !self.covers(key) {
+                    return Continue(());
+                }
                 if stretch.bytes.len() >= len || visited == STRETCH_ROWS {
                     stretch.next = Some(key.to_vec());
                     return Break(());
                 }
                 visited += 1;
                 outcome = match self.view.hash_row(self.at, key, value, &whole_values) {
-                    _ if visited % ROWS_PER_CHECK == 0 && self.cancel.is_cancelled() => {
-                        Err(Error::Cancelled)
-                    }
-                    Ok(Some(row)) if self.covers(key) => stretch.push(row, key, value),
+                    Ok(Some(row)) => stretch.push(row, key, value),
                     hashed => hashed.map(drop),
                 };
                 if outcome.is_ok() {
@@ -161,6 +167,7 @@ impl Ledger<'_> {
                 }
             })?;
             outcome?;
+            self.cancel.check()?;
             if !served {
                 return Ok(false);
             }
