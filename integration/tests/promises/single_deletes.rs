@@ -8,6 +8,7 @@ use rocksync::{Config, Db, Directory, Policy, Replica};
 #[cfg(not(feature = "current-rocksdb"))]
 use rocksync_integration::older::SingleDeletes;
 use rocksync_integration::{Rocks, Rows, assert_true, open_with, plain_options, scan};
+use rocksync_protocol::{Outcome, RowRepair, Store, ViewRequest};
 
 /// What becomes of one row.
 #[derive(Clone, Copy, Debug)]
@@ -242,4 +243,52 @@ fn a_row_that_no_repair_wrote_keeps_its_single_deletes() {
     let db = open(&path);
     db.compact_range(None::<&[u8]>, None::<&[u8]>);
     assert_eq!(scan(&db, "default"), repaired);
+}
+
+/// Recovery cancels a single delete against the log's own put, and would leave a table's copy of that put.
+#[test]
+#[cfg_attr(not(feature = "current-rocksdb"), ignore)]
+fn a_kill_just_after_rows_have_moved_to_table_files_undoes_no_logged_delete() {
+    let dir = tempfile::tempdir().unwrap();
+    let path = dir.path().join("db");
+    drop(open_with(&path, &plain_options(), &[]));
+    let stopped = Directory::open_writable(&path, Config::default()).unwrap();
+    let repair = |rows: Vec<(String, Option<Vec<u8>>)>| {
+        let mut request = ViewRequest::default();
+        request.for_repair = true;
+        let row = |(key, value): (String, _)| RowRepair {
+            key: key.into(),
+            value,
+            version: None,
+        };
+        let rows = Vec::from_iter(rows.into_iter().map(row));
+        let outcomes = stopped.view(&request).unwrap().repair(0, &rows).unwrap();
+        assert!(outcomes.iter().all(|outcome| *outcome == Outcome::Applied));
+    };
+    repair(vec![("early".into(), Some(vec![1]))]);
+    repair(Vec::from_iter(
+        (0..32).map(|row| (format!("large{row:02}"), Some(vec![0; 1 << 20]))),
+    ));
+
+    // The log is replaced once its rows are in table files, so a link keeps it as a kill just before that would.
+    let is_log = |path: &std::path::PathBuf| path.extension().is_some_and(|own| own == "log");
+    let log = rocksync_integration::files_below(&path)
+        .into_iter()
+        .filter(is_log)
+        .max()
+        .unwrap();
+    let link = dir.path().join("link");
+    std::fs::hard_link(&log, &link).unwrap();
+    let len = link.metadata().unwrap().len();
+    repair(vec![("early".into(), None)]);
+    drop(stopped);
+    assert!(log.metadata().unwrap().len() < 1 << 20, "no row has moved");
+    let has_delete = link.metadata().unwrap().len() > len;
+    std::fs::rename(link, log).unwrap();
+
+    let rows = scan(&open_with(&path, &plain_options(), &[]), "default");
+    assert_eq!(
+        (rows.len() >= 32, rows.contains_key(&b"early"[..])),
+        (true, !has_delete)
+    );
 }

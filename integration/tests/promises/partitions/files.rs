@@ -21,9 +21,16 @@ pub(super) fn table(path: &Path, rows: impl IntoIterator<Item = (u64, Option<Str
     table.finish().unwrap();
 }
 
+/// RocksDB deletes no file that it happens to be compacting.
+fn attach_uncompacted(path: &Path, config: Config) -> Db<Rocks> {
+    let mut options = rocksync_integration::options();
+    options.set_disable_auto_compactions(true);
+    Db::attach(rocksync_integration::open_with(path, &options, &[]), config).unwrap()
+}
+
 /// Each partition is a table file of its own, below level 0.
 fn in_tables(root: &Path, config: Config) -> Db<Rocks> {
-    let db = attach(&root.join("db"), &[], config);
+    let db = attach_uncompacted(&root.join("db"), config);
     let path = root.join("table.sst");
     for tenth in 0..10 {
         table(
@@ -157,10 +164,9 @@ fn a_crash_or_a_close_in_the_middle_of_a_range_loses_nothing() {
     let [live, crashed] = ["live", "crashed"].map(|name| dir.path().join(name));
     drop(in_tables(&live, config(tenths())));
     // At this rate the range takes hours.
-    let db = attach(&live.join("db"), &[], config(tenths()).scan_rate(8));
-    let path = live.join("table.sst");
-    table(&path, (2000..3000).map(|row| (row, None)));
-    (db.ingest_external_file_opts(&IngestExternalFileOptions::default(), vec![&path])).unwrap();
+    let db = attach_uncompacted(&live.join("db"), config(tenths()).scan_rate(8));
+    // Unlike an ingestion, it leaves no gap in the WAL that would cause a rescan anyway.
+    db.delete_file_in_range(key(2000), key(3000)).unwrap();
     eventually("the range was begun", || {
         db.status().unwrap().rows_scanned > 0
     });

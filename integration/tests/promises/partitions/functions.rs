@@ -24,6 +24,10 @@ fn named_partitions_are_compared_and_repaired_and_no_other_row_is() {
     let [left, right] = ["left", "right"].map(|name| filled(&dir.path().join(name), ring()));
     let is_owned = |key: &[u8]| (token(key) % 64).is_multiple_of(3);
     let options = owned((0..64).step_by(3));
+    assert!(is_summed(
+        &left,
+        &Selection::builder().partitions([3]).build().unwrap()
+    ));
     for changed in [90, 6000] {
         fill(&left, 0..changed, &changed.to_string());
         assert!(assert_diff_where(&left, &right, &options, is_owned).changed > changed / 4);
@@ -124,6 +128,10 @@ fn a_new_function_is_summed_from_the_ledger() {
     ));
     let db = attach(&path, &[], ring());
     db.handle().split_keys("default").unwrap();
+    assert!(is_summed(
+        &db,
+        &Selection::builder().partitions([7]).build().unwrap()
+    ));
     let report = rocksync::diff(&db, &peer, &owned([7]), drop).unwrap();
     assert_eq!(
         (report.differences(), report.round_trips, rows_scanned(&db)),

@@ -261,6 +261,14 @@ fn a_held_view_is_summed_as_it_was_whatever_is_split_since() {
     left.handle()
         .merge_partitions("default", [key(3000)])
         .unwrap();
+    let mut request = ViewRequest::default();
+    request.held = Some("check".into());
+    request.selection = rows(2000, 3000);
+    assert!(
+        left.view(&request).unwrap().families()[0]
+            .selected
+            .is_some()
+    );
     let options = DiffOptions::default()
         .held("check")
         .select(rows(2000, 3000));

@@ -35,6 +35,24 @@ impl Movable {
     }
 }
 
+/// The greatest key of each family among some rows, bytewise. A repair in order of key stays above them.
+#[derive(Clone, Default)]
+pub(super) struct Ceilings(BTreeMap<u32, Vec<u8>>);
+
+impl Ceilings {
+    pub(super) fn reach(&self, family: u32, key: &[u8]) -> bool {
+        self.0
+            .get(&family)
+            .is_some_and(|ceiling| key <= &ceiling[..])
+    }
+
+    pub(super) fn raise(&mut self, family: u32, key: &[u8]) {
+        if !self.reach(family, key) {
+            self.0.insert(family, key.to_vec());
+        }
+    }
+}
+
 /// The rows to move: those that can, in the first `log_len` bytes of a log.
 pub(super) struct Batch {
     pub(super) log_file: Arc<File>,
@@ -42,6 +60,7 @@ pub(super) struct Batch {
     pub(super) log_number: u64,
     pub(super) log_len: u64,
     pub(super) movable: Movable,
+    pub(super) ceilings: Ceilings,
     pub(super) options: OptionsFile,
     /// The last of the sequence numbers that are set aside for it.
     pub(super) last_sequence: u64,

@@ -8,7 +8,7 @@ use std::{fs, io};
 use super::catalog::Catalog;
 use super::logged_keys::LoggedKeys;
 use super::repair_log::RepairLog;
-use super::spill::{self, Batch, Movable, Spill};
+use super::spill::{self, Batch, Ceilings, Movable, Spill};
 use crate::OpenError;
 use crate::rocks::batch::{Effect, Record};
 use crate::rocks::database::RowWrite;
@@ -35,6 +35,10 @@ pub(super) struct Writer {
     /// What the log's rows cost that can move to table files, and are in no spill yet.
     movable_bytes: u64,
     spill: Option<Spill>,
+    /// Whether the last spill failed.
+    is_failing: bool,
+    /// Of all the rows that the log has held.
+    ceilings: Ceilings,
     /// The families made here, and whether their order is known.
     created: BTreeMap<u32, bool>,
 }
@@ -70,6 +74,8 @@ impl Writer {
             movable: Movable::default(),
             movable_bytes: 0,
             spill: None,
+            is_failing: false,
+            ceilings: Ceilings::default(),
             created: BTreeMap::new(),
         })
     }
@@ -89,7 +95,7 @@ impl Writer {
     /// Syncs, after it has finished the spill under way if it `may_write`.
     pub(super) fn settle(&mut self, may_write: bool) -> io::Result<()> {
         if may_write && let Err(error) = self.finish_spill() {
-            tracing::warn!(%error, "repairs stay in the WAL, since no table file could be added");
+            tracing::warn!(%error, "repairs stay in the WAL, since moving them to table files failed");
         }
         self.sync()
     }
@@ -105,6 +111,18 @@ impl Writer {
         }
         if self.movable_bytes >= SPILL_BYTES {
             self.start_spill()?;
+        }
+        // Until a spill is finished, a crash can leave its rows both in a table and in the log. A later
+        // single delete would then cancel only the log's. And the log must not grow while spills fail.
+        let meets = |spill: &Spill| {
+            rows.iter()
+                .any(|row| spill.batch.ceilings.reach(family, row.key))
+        };
+        if self.is_failing || self.spill.as_ref().is_some_and(meets) {
+            self.finish_spill()?;
+        }
+        if let Some(last) = rows.iter().map(|row| row.key).max() {
+            self.ceilings.raise(family, last);
         }
         let batch = RowWrite::batch(self.sequence + 1, family, rows);
         let log = &mut self.log()?.writer;
@@ -192,6 +210,7 @@ impl Writer {
                 RepairLog::rewrite(&owner, own.path.clone(), own.number, u64::MAX, |record| {
                     if self.movable.holds(record.family, record.key) {
                         movable_bytes += cost_of(record);
+                        self.ceilings.raise(record.family, record.key);
                     }
                     true
                 });
@@ -253,6 +272,7 @@ impl Writer {
             log_number: log.number,
             log_len: log.writer.len(),
             movable: self.movable.clone(),
+            ceilings: self.ceilings.clone(),
             options: self.options.clone(),
             last_sequence: self.sequence + spill::SEQUENCES,
             scratch: self.state_dir.join("rocksync-tables"),
@@ -270,6 +290,7 @@ impl Writer {
         };
         // After a failure, the next spill takes them.
         self.movable_bytes += spill.cost;
+        self.is_failing = true;
         for (family, tables) in spill.wait()? {
             self.add_tables(family, tables, spill.batch.last_sequence)?;
         }
@@ -282,6 +303,7 @@ impl Writer {
             |record| !batch.movable.holds(record.family, record.key),
         )?);
         self.movable_bytes -= spill.cost;
+        self.is_failing = false;
         Ok(())
     }
 
