@@ -17,6 +17,7 @@ mod scrub;
 mod slice;
 mod stamping;
 mod steering;
+mod summing;
 mod touch;
 
 use std::path::PathBuf;

@@ -1,17 +1,15 @@
-//! Which partitions a family has, and summing those whose sketches are not known.
+//! Which partitions a family has, and how they change.
 
-use std::ops::ControlFlow::{Break, Continue};
 use std::sync::Arc;
 
 use rocksync_protocol::{Error, PartitionFunction};
-use rocksync_sketch::{HashedRow, KeyHash};
+use rocksync_sketch::KeyHash;
 
-use super::slice::{LAST_HASH, ROW_OVERHEAD, SUMMED_ENTRIES};
 use super::{Family, Keeper};
 use crate::config::partitions::{DEFAULT_SHARDS, Division, check_split_keys, sorted};
 use crate::error::Trouble;
 use crate::ledger::{Splits, Store};
-use crate::partitions::{Map, Placed, SplitKeys, Summing, Sums};
+use crate::partitions::{Map, SplitKeys, Summing, Sums};
 use crate::rocks::options::Order;
 use crate::view::Rearrangement;
 
@@ -109,7 +107,9 @@ impl Family {
                 return Ok(Ok(()));
             }
             _ if self.partition_function().is_some() => {
-                return refusal("a function gives its partitions, so it has no split keys; attach with another function instead".into());
+                let problem = "a function gives its partitions, so it has no split keys; attach with \
+                    another function instead";
+                return refusal(problem.into());
             }
             Rearrangement::Split(keys) => sorted(old.keys().iter().chain(keys)),
             Rearrangement::Merge(keys) => (old.keys().iter())
@@ -171,122 +171,6 @@ impl Keeper {
             if let Some(Err(error)) = family.partitions.as_ref().map(|sums| sums.save(&path)) {
                 tracing::warn!(%error, family = family.record.name, "its partitions' sketches were not saved; check the state's disk");
             }
-        }
-    }
-
-    /// Sums about `budget` bytes more of a family's partial partitions, and gives how many it read.
-    pub(super) fn sum_partitions(&mut self, id: u32, budget: u64) -> Result<u64, Trouble> {
-        let (Some(at), Some(family)) = (&self.at, self.families.get_mut(&id)) else {
-            return Ok(0);
-        };
-        let Some(sums) = &mut family.partitions else {
-            return Ok(0);
-        };
-        let mut read = Summed::default();
-        let mut agrees = true;
-        let next = match sums.summing.clone() {
-            None => return Ok(0),
-            Some(Summing::Ledger(from)) => {
-                let mut last = from;
-                let mut next = None;
-                let ledger = self.store.ledger(family.record.ledger);
-                ledger.scan((from, &[]), LAST_HASH, &mut |entry| {
-                    // Folds tell by the key hash alone whether an entry has been summed, so a slice ends between hashes.
-                    if entry.hash != last && read.is_full(budget) {
-                        next = Some(Summing::Ledger(entry.hash));
-                        return Break(());
-                    }
-                    last = entry.hash;
-                    let row = (entry.fingerprint).map(|fingerprint| HashedRow {
-                        hash: last,
-                        fingerprint,
-                    });
-                    let partition = sums.map.partition_of(entry.key);
-                    read.note(
-                        entry.key.len(),
-                        partition,
-                        row.filter(|_| sums.is_partial(partition)),
-                    );
-                    Continue(())
-                })?;
-                next
-            }
-            Some(Summing::Rows(from)) => {
-                let keys = &family.splits.keys;
-                let mut next = None;
-                let partitions = keys.spanned(&from, None);
-                for partition in partitions.filter(|partition| sums.is_partial(*partition)) {
-                    let start = keys.start_of(partition).max(&from);
-                    let end = keys.end_of(partition);
-                    let scanned = at.snapshot.rows().scan(
-                        &family.reference,
-                        Some(start),
-                        &mut |key, value| {
-                            if end.is_some_and(|end| key >= end) {
-                                return Break(());
-                            }
-                            if read.is_full(budget) {
-                                next = Some(Summing::Rows(key.to_vec()));
-                                return Break(());
-                            }
-                            let fingerprint = family.config.fingerprint(&self.hasher, key, value);
-                            let hash = self.hasher.key_hash(key);
-                            let row =
-                                fingerprint.map(|fingerprint| HashedRow { hash, fingerprint });
-                            read.note(key.len() + value.len(), partition, row);
-                            Continue(())
-                        },
-                    );
-                    agrees = scanned.is_ok();
-                    if !agrees || next.is_some() {
-                        break;
-                    }
-                }
-                self.shared.report.count_scanned(read.count as u64);
-                self.shared.report.gauges.scanned(read.count as u64);
-                next
-            }
-        };
-        read.placed.sort();
-        sums.add(&read.rows, &read.placed);
-        // Rows can change with no write. Only the digest shows that those read were the ledger's.
-        if next.is_none() && matches!(sums.summing, Some(Summing::Rows(_))) {
-            agrees &=
-                (family.sketch.as_ref()).is_some_and(|sketch| sketch.digest() == sums.digest());
-        }
-        match next {
-            _ if !agrees => {
-                sums.sum_again([], Summing::Ledger(KeyHash(0)));
-                self.families.widen_rescan(&mut self.checkpoint, id)?;
-            }
-            Some(next) => sums.summing = Some(next),
-            None => sums.end_summing(),
-        }
-        Ok(read.bytes)
-    }
-}
-
-/// What a slice has read.
-#[derive(Default)]
-struct Summed {
-    rows: Vec<HashedRow>,
-    placed: Placed,
-    count: usize,
-    bytes: u64,
-}
-
-impl Summed {
-    fn is_full(&self, budget: u64) -> bool {
-        self.bytes >= budget.max(1) || self.count >= SUMMED_ENTRIES
-    }
-
-    #[inline]
-    fn note(&mut self, len: usize, partition: usize, row: Option<HashedRow>) {
-        self.count += 1;
-        self.bytes += ROW_OVERHEAD + len as u64;
-        if let Some(row) = row {
-            self.placed.push(partition, self.rows.len());
-            self.rows.push(row);
         }
     }
 }
