@@ -86,3 +86,14 @@ fn a_service_can_make_a_repairs_changes_through_its_own_writes() {
     assert_eq!((report.only_ours(), report.only_theirs()), (2, 5));
     assert_eq!(report.diff.differences(), 7);
 }
+
+#[test]
+fn a_view_that_its_caller_has_cancelled_says_so_and_not_that_the_database_closed() {
+    let dir = tempfile::tempdir().unwrap();
+    let db = rocksync_integration::attach(&dir.path().join("db"), &[], rocksync::Config::default());
+    db.drain().unwrap();
+    let request = rocksync_protocol::ViewRequest::default();
+    request.cancel.cancel();
+    let error = rocksync_protocol::Store::view(&db, &request).err().unwrap();
+    assert!(matches!(error, rocksync::Error::Cancelled), "{error}");
+}

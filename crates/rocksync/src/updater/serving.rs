@@ -30,7 +30,9 @@ impl Tracker {
             .as_ref()
             .is_some_and(|at| at.cut >= waiting.cut);
         match &waiting.request {
-            Request::View { request, .. } if request.cancel.is_cancelled() => {}
+            Request::View { request, reply, .. } if request.cancel.is_cancelled() => {
+                drop(reply.send(Err(Error::Cancelled)));
+            }
             Request::View {
                 request,
                 deadline,
