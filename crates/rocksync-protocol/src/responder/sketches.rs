@@ -10,7 +10,7 @@ use rocksync_sketch::{
 use super::ledger::Ledger;
 use super::recent::MAX_PAGE_LEN;
 use crate::Error;
-use crate::wire::{MAX_SKETCH_BYTES, Page, Shape, broken};
+use crate::wire::{MAX_SKETCH_BYTES, Page, PageRow, Shape, broken};
 
 /// How many elements go into a sketch in one call.
 const BATCH_LEN: usize = 1024;
@@ -24,24 +24,13 @@ impl Ledger<'_> {
         }
         // Partitions keep no fine tally. It is asked for only where the rows must be read anyway.
         let mut sum = ShardedSketch::new(Arc::new(Bch), Params::new(1), 0)?;
-        let mut batch = Vec::with_capacity(BATCH_LEN);
-        let mut added = Ok(());
-        self.rows(Part::WHOLE, |row| {
-            batch.push(HashedRow {
-                hash: row.hash,
-                fingerprint: row.fingerprint,
-            });
-            if batch.len() == BATCH_LEN {
-                added = sum.apply(&batch, &[]);
-                batch.clear();
-            }
-            if added.is_ok() {
-                Continue(())
-            } else {
-                Break(())
-            }
+        let hashed = |row: PageRow<'_>| HashedRow {
+            hash: row.hash,
+            fingerprint: row.fingerprint,
+        };
+        self.in_batches(Part::WHOLE, BATCH_LEN, hashed, |batch| {
+            sum.apply(batch, &[])
         })?;
-        added.and_then(|()| sum.apply(&batch, &[]))?;
         Ok(sum.tally(precision))
     }
 
@@ -131,17 +120,32 @@ impl Ledger<'_> {
     ) -> Result<Vec<u8>, Error> {
         let mut sketch = scheme.empty(params)?;
         let batch_len = (STEPS_PER_BATCH / params.capacity.max(1)).clamp(16, BATCH_LEN);
-        let mut batch = Vec::with_capacity(batch_len);
-        let mut added = Ok(());
         let mut previous = KeyHash(0);
-        self.rows(part, |row| {
+        let element = |row: PageRow<'_>| {
             rows.take_if(|rows| rows.len() + row.key.len() > MAX_PAGE_LEN);
             if let Some(rows) = rows {
                 rows.push(std::mem::replace(&mut previous, row.hash), row);
             }
-            batch.push(row.element());
-            if batch.len() == batch_len {
-                added = self.cancel.check().and_then(|()| Ok(sketch.add(&batch)?));
+            row.element()
+        };
+        self.in_batches(part, batch_len, element, |batch| sketch.add(batch))?;
+        Ok(sketch.to_bytes())
+    }
+
+    /// Gives `add` an item for each row of a part, `len` at a time.
+    fn in_batches<T>(
+        &self,
+        part: Part,
+        len: usize,
+        mut item: impl FnMut(PageRow<'_>) -> T,
+        mut add: impl FnMut(&[T]) -> Result<(), rocksync_sketch::Error>,
+    ) -> Result<(), Error> {
+        let mut batch = Vec::with_capacity(len);
+        let mut added = Ok(());
+        self.rows(part, |row| {
+            batch.push(item(row));
+            if batch.len() == len {
+                added = self.cancel.check().and_then(|()| Ok(add(&batch)?));
                 batch.clear();
             }
             if added.is_ok() {
@@ -151,7 +155,6 @@ impl Ledger<'_> {
             }
         })?;
         added?;
-        sketch.add(&batch)?;
-        Ok(sketch.to_bytes())
+        Ok(add(&batch)?)
     }
 }

@@ -35,25 +35,12 @@ impl Names {
     }
 
     pub(super) fn advance(&mut self, replies: &mut Replies) -> Result<Verdict, Error> {
-        if let Some(naming) = &mut self.naming {
-            match naming.advance(replies)? {
-                Verdict::More => {}
-                Verdict::Named(suspects) => {
-                    self.add(suspects);
-                    self.naming = None;
-                }
-                failure => return Ok(failure),
-            }
+        let suspects = &mut self.suspects;
+        if let Some(failure) = step(&mut self.naming, suspects, |own| own.advance(replies))? {
+            return Ok(failure);
         }
-        if let Some(stragglers) = &mut self.stragglers {
-            match stragglers.advance(replies)? {
-                Verdict::More => {}
-                Verdict::Named(suspects) => {
-                    self.add(suspects);
-                    self.stragglers = None;
-                }
-                failure => return Ok(failure),
-            }
+        if let Some(failure) = step(&mut self.stragglers, suspects, |own| own.advance(replies))? {
+            return Ok(failure);
         }
         if self.naming.is_some() || self.stragglers.is_some() {
             return Ok(Verdict::More);
@@ -62,11 +49,24 @@ impl Names {
         self.suspects.rows.sort_by_key(|row| row.hash);
         Ok(Verdict::Named(std::mem::take(&mut self.suspects)))
     }
+}
 
-    fn add(&mut self, suspects: Suspects) {
-        self.suspects.rows.extend(suspects.rows);
-        for side in SIDES {
-            self.suspects.digests[side] += suspects.digests[side];
+/// Advances one kind of part, and moves its rows to `all` once they are named. Gives a verdict that ends the window.
+fn step<P>(
+    part: &mut Option<P>,
+    all: &mut Suspects,
+    advance: impl FnOnce(&mut P) -> Result<Verdict, Error>,
+) -> Result<Option<Verdict>, Error> {
+    match part.as_mut().map(advance).transpose()? {
+        None | Some(Verdict::More) => Ok(None),
+        Some(Verdict::Named(named)) => {
+            all.rows.extend(named.rows);
+            for side in SIDES {
+                all.digests[side] += named.digests[side];
+            }
+            *part = None;
+            Ok(None)
         }
+        failure => Ok(failure),
     }
 }
