@@ -1,4 +1,7 @@
 //! The Prometheus endpoint.
+//!
+//! The exporter's own listener takes any number of connections and keeps each for ever, and cannot
+//! tell which port it was given.
 
 use std::convert::Infallible;
 use std::net::SocketAddr;
