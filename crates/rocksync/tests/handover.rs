@@ -2,7 +2,7 @@
 
 #![allow(clippy::unwrap_used, dead_code)]
 
-#[path = "../src/hook/queue.rs"]
+#[path = "../src/hook/queue/mod.rs"]
 mod queue;
 #[path = "../src/hook/segment.rs"]
 mod segment;

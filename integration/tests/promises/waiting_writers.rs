@@ -105,19 +105,26 @@ fn a_put_in_a_write_stall_holds_up_no_view_and_no_write_that_refuses_to_wait() {
 
 #[test]
 fn a_backlog_of_several_queues_is_spilled_and_costs_no_rescan() {
-    outrun_the_updater(|_, _| {});
+    outrun_the_updater(1000, |_, _| {});
+}
+
+#[test]
+fn a_backlog_of_writes_that_outrun_the_spiller_too_is_spilled() {
+    for value_len in (100_000..240_000).step_by(10_000) {
+        outrun_the_updater(value_len, |_, _| {});
+    }
 }
 
 #[test]
 fn a_backlog_that_held_views_cut_into_small_pieces_is_spilled_too() {
-    outrun_the_updater(|db, number| {
+    outrun_the_updater(1000, |db, number| {
         if number % 50 == 0 {
             db.handle().hold_view("latest").unwrap();
         }
     });
 }
 
-fn outrun_the_updater(after_write: impl Fn(&Db<Rocks>, u64)) {
+fn outrun_the_updater(value_len: usize, after_write: impl Fn(&Db<Rocks>, u64)) {
     const QUEUE_BYTES: usize = 1 << 20;
     let dir = tempfile::tempdir().unwrap();
     let gate = Arc::new(RwLock::new(()));
@@ -131,9 +138,9 @@ fn outrun_the_updater(after_write: impl Fn(&Db<Rocks>, u64)) {
 
     let closed = gate.write().unwrap();
     // With no WAL, only the queue can tell of these.
-    for number in 0..8 * QUEUE_BYTES as u64 / 1000 {
+    for number in 0..(8 * QUEUE_BYTES / value_len) as u64 {
         let mut batch = WriteBatch::default();
-        batch.put(key(number % 5000), [number as u8; 1000]);
+        batch.put(key(number % 5000), vec![number as u8; value_len]);
         db.write_without_wal(batch).unwrap();
         after_write(&db, number);
     }

@@ -20,11 +20,16 @@ impl Spiller {
             let mut has_warned = false;
             while own.spills.1.recv() == Ok(true) {
                 // The updater meets the same trouble, and reports it.
-                if own.cut(None).is_ok()
-                    && let Err(error) = own.hook.spill()
-                    && !std::mem::replace(&mut has_warned, true)
-                {
-                    tracing::warn!(%error, "cannot spill the backlog, so writers may wait; check the state's disk");
+                match own.cut(None).map(|()| own.hook.spill()) {
+                    Ok(Ok(())) if own.hook.queue.wants_spilling() => {
+                        // It fails only if a signal is waiting.
+                        let _ = own.spills.0.try_send(true);
+                    }
+                    Ok(Err(error)) if !has_warned => {
+                        has_warned = true;
+                        tracing::warn!(%error, "cannot spill the backlog, so writers may wait; check the state's disk");
+                    }
+                    _ => {}
                 }
             }
         })?;
