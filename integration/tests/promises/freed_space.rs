@@ -1,8 +1,10 @@
-//! rocksync holds no snapshot while it is idle, so a compaction frees what it would have freed.
+//! rocksync holds snapshots briefly, so a compaction frees what it would have freed, and is not done twice.
 
-use std::sync::Arc;
+use std::sync::{Arc, RwLock, mpsc};
+use std::time::Duration;
 
-use rocksync::{Config, Follower};
+use rocksync::rocksdb::WriteBatch;
+use rocksync::{Config, FamilyConfig, Follower, Partitions};
 use rocksync_integration::{
     Rocks, assert_sketches, assert_true, attach, eventually, fill, key, open_with, options, scan,
 };
@@ -56,5 +58,65 @@ fn a_service_with_an_idle_follower_gets_its_space_back() {
         }
         assert_a_compaction_frees_all(&db);
         assert_sketches(&follower, "default", &scan(&db, "default"));
+    }
+}
+
+#[test]
+fn a_large_commit_holds_a_snapshot_only_if_it_reads_rows_back() {
+    // The queue keeps no value of a batch that is over 1 MiB.
+    for (value_len, snapshots) in [(8, 0), (200, 1)] {
+        let dir = tempfile::tempdir().unwrap();
+        let gate = Arc::new(RwLock::new(()));
+        let (entered, has_entered) = mpsc::channel();
+        let held = Arc::clone(&gate);
+        // Only a commit asks for a key's partition.
+        let gated = Partitions::by_function("gated", 2, move |_| {
+            let _ = entered.send(());
+            drop(held.read());
+            0
+        });
+        let config = Config::default()
+            .other_families(FamilyConfig::default().partitions(gated))
+            .linger(Duration::from_millis(10));
+        let db = attach(&dir.path().join("db"), &[], config);
+        let count = || db.property_int_value("rocksdb.num-snapshots").unwrap();
+        db.drain().unwrap();
+
+        let closed = gate.write().unwrap();
+        let mut batch = WriteBatch::default();
+        (0..10_000).for_each(|row| batch.put(key(row), vec![7; value_len]));
+        db.write(batch).unwrap();
+        has_entered.recv().unwrap();
+        eventually("the last view was let go of", || count() == Some(snapshots));
+        drop(closed);
+        assert_true(&db, "default");
+    }
+}
+
+#[test]
+#[cfg_attr(not(feature = "current-rocksdb"), ignore)]
+fn snapshots_have_a_bottommost_file_rewritten_once_unless_a_delay_is_set() {
+    for (delay, is_rewritten) in [(0, true), (u32::MAX, false)] {
+        let dir = tempfile::tempdir().unwrap();
+        let setting = format!("bottommost_file_compaction_delay={delay}");
+        let options = options().get_options_from_string(setting).unwrap();
+        let rocks = open_with(&dir.path().join("db"), &options, &[]);
+        (0..ROWS).for_each(|row| rocks.put(key(row), "row").unwrap());
+        rocks.flush().unwrap();
+        rocks.put(key(ROWS), "row").unwrap();
+        let first = rocks.live_files().unwrap().remove(0).name;
+
+        let db = rocksync::Db::attach(rocks, Config::default()).unwrap();
+        db.drain().unwrap();
+        eventually("no snapshot was left", || {
+            db.property_int_value("rocksdb.num-snapshots").unwrap() == Some(0)
+        });
+        eventually("compactions had ended", || {
+            ["compaction-pending", "num-running-compactions"]
+                .map(|name| db.property_int_value(&format!("rocksdb.{name}")).unwrap())
+                == [Some(0); 2]
+        });
+        let is_kept = (db.live_files().unwrap().iter()).any(|file| file.name == first);
+        assert_eq!(is_kept, !is_rewritten);
     }
 }

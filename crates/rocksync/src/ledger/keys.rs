@@ -13,6 +13,7 @@ pub(super) const NEXT_RUN: [u8; 2] = [META, 5];
 /// In a copy of a state of format 1: that state's checkpoint.
 pub(super) const COPIED_FROM: [u8; 2] = [META, 6];
 const SPLIT_KEYS: [u8; 2] = [META, 7];
+const CEILINGS: [u8; 2] = [META, 8];
 const SMALL_RUNS: u8 = 3;
 
 pub(super) fn checkpoint(number: u64) -> Vec<u8> {
@@ -43,4 +44,8 @@ pub(super) fn ledger(number: u32) -> Vec<u8> {
 
 pub(super) fn small_run(number: u64) -> Vec<u8> {
     [&[SMALL_RUNS][..], &number.to_be_bytes()].concat()
+}
+
+pub(super) fn ceiling(run: u64) -> Vec<u8> {
+    [&CEILINGS[..], &run.to_be_bytes()].concat()
 }

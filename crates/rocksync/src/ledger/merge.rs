@@ -19,15 +19,36 @@ const RUNS_OF_A_SIZE: usize = 4;
 /// The same where few lookups are made, as while a first scan fills the ledger.
 const RUNS_IF_LAZY: usize = 16;
 
+/// What a merge would gain.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Need {
+    /// Few lookups are made.
+    Little,
+    /// Most entries are of different rows, so there is little to drop.
+    FewerRuns,
+    Space,
+}
+
+impl Need {
+    pub(super) fn of(entries: u64, rows: u64, is_lazy: bool) -> Self {
+        match is_lazy {
+            true => Self::Little,
+            false if entries.saturating_sub(rows) < rows / 2 => Self::FewerRuns,
+            false => Self::Space,
+        }
+    }
+}
+
 /// Which runs to merge, of those with these sizes, the oldest first. The first `busy` are being merged.
-pub(super) fn choose(sizes: &[u64], busy: usize, is_lazy: bool) -> Option<Range<usize>> {
+pub(super) fn choose(sizes: &[u64], busy: usize, need: Need) -> Option<Range<usize>> {
     let (oldest, newer) = sizes.split_first()?;
-    if busy == 0 && !is_lazy && !newer.is_empty() && 2 * newer.iter().sum::<u64>() >= *oldest {
+    let is_outgrown = !newer.is_empty() && 2 * newer.iter().sum::<u64>() >= *oldest;
+    if busy == 0 && need == Need::Space && is_outgrown {
         return Some(0..sizes.len());
     }
-    let enough = match is_lazy {
-        true => RUNS_IF_LAZY,
-        false => RUNS_OF_A_SIZE,
+    let enough = match need {
+        Need::Little => RUNS_IF_LAZY,
+        Need::FewerRuns | Need::Space => RUNS_OF_A_SIZE,
     };
     // An entry then moves to a run at least twice as large, so it moves few times.
     let is_worth_it = |first: &usize| {
@@ -137,13 +158,13 @@ mod tests {
     use super::*;
 
     /// Gives the most runs at any time, and how often an entry moved.
-    fn simulate(first: u64, commits: impl Iterator<Item = u64>) -> (usize, u64) {
+    fn simulate(first: u64, commits: impl Iterator<Item = u64>, need: Need) -> (usize, u64) {
         let mut sizes = vec![first];
         let (mut most, mut moved, mut written) = (0, 0, 0);
         for size in commits {
             sizes.push(size);
             written += size;
-            while let Some(runs) = choose(&sizes, 0, false) {
+            while let Some(runs) = choose(&sizes, 0, need) {
                 let merged: u64 = sizes.drain(runs).sum();
                 moved += merged;
                 sizes.push(merged);
@@ -155,17 +176,26 @@ mod tests {
 
     #[test]
     fn runs_stay_few_and_entries_move_few_times_whatever_the_commits() {
-        let steady = simulate(10_000_000, std::iter::repeat_n(1000, 20_000));
-        let shrinking = simulate(1 << 40, (1..=20_000).rev());
-        let mixed = simulate(1 << 30, (0..20_000).map(|step| 1 << (step * 7 % 19)));
-        for (most, moves) in [steady, shrinking, mixed] {
-            assert!(most <= 22 && moves <= 12, "{most} runs, {moves} moves");
+        for need in [Need::FewerRuns, Need::Space] {
+            let steady = simulate(10_000_000, std::iter::repeat_n(1000, 20_000), need);
+            let shrinking = simulate(1 << 40, (1..=20_000).rev(), need);
+            let mixed = (0..20_000).map(|step| 1 << (step * 7 % 19));
+            for (most, moves) in [steady, shrinking, simulate(1 << 30, mixed, need)] {
+                assert!(most <= 22 && moves <= 12, "{most} runs, {moves} moves");
+            }
         }
     }
 
     #[test]
+    fn the_oldest_run_is_merged_early_only_if_that_drops_entries() {
+        let chosen = |rows| choose(&[100, 50], 0, Need::of(150, rows, false));
+        assert_eq!(chosen(100), Some(0..2));
+        assert_eq!(chosen(150), None);
+    }
+
+    #[test]
     fn runs_that_are_being_merged_are_left_alone() {
-        assert_eq!(choose(&[8, 8, 1, 1, 1], 2, false), None);
-        assert_eq!(choose(&[8, 8, 1, 1, 1, 1], 2, false), Some(2..6));
+        assert_eq!(choose(&[8, 8, 1, 1, 1], 2, Need::Space), None);
+        assert_eq!(choose(&[8, 8, 1, 1, 1, 1], 2, Need::Space), Some(2..6));
     }
 }

@@ -29,5 +29,5 @@ pub(crate) use records::{Checkpoint, FamilyRecord, Pass, Step, Stored};
 pub(crate) use run_writer::RunWriter;
 pub(crate) use sketch_log::SketchLog;
 pub(crate) use splits::Splits;
-pub(crate) use stack::Ledger;
+pub(crate) use stack::{Ledger, SLICE_ENTRIES};
 pub(crate) use store::Store;

@@ -103,7 +103,7 @@ pub(super) struct Run {
     pub(super) body: Body,
     pub(super) fences: Vec<Fence>,
     pub(super) filter: Option<Filter>,
-    /// No key of its is greater, bytewise, so new keys in order need no lookup. It is not stored.
+    /// No key of its is greater, bytewise, so new keys in order need no lookup.
     pub(super) ceiling: Option<Vec<u8>>,
     pub(super) shelf: Shelf,
 }
@@ -114,6 +114,7 @@ impl Run {
         shelf: &Shelf,
         listing: Listing,
         value: Option<Vec<u8>>,
+        ceiling: Option<Vec<u8>>,
     ) -> Result<Self, Trouble> {
         let number = listing.number;
         let trouble = |error| shelf.trouble(number, error);
@@ -147,7 +148,7 @@ impl Run {
             body,
             fences: fences.ok_or_else(|| damaged(number, "has damaged fences"))?,
             filter: None,
-            ceiling: None,
+            ceiling,
             shelf: shelf.clone(),
         })
     }
@@ -231,17 +232,19 @@ impl<'a> RunReader<'a> {
     }
 
     /// Goes to the first entry whose key hash is at least `hash`, which is not before block `from`.
-    /// It may stay on a page that it has reached, so hashes must ascend from call to call.
+    /// It never goes back, so hashes must ascend from call to call.
     #[inline]
     pub(super) fn seek(&mut self, from: u64, hash: u32) -> Result<(), Trouble> {
         if self.at.is_empty() || from > self.at.start {
             self.load(from)?;
         }
         while !self.at.is_empty() {
-            let hashes = self.page.hashes(self.bytes());
-            let index = hashes.partition_point(|own| u32::from_le_bytes(*own) < hash);
-            if let Some(found) = hashes.get(index) {
-                self.hash = u32::from_le_bytes(*found).into();
+            // Where seeks are many, each goes a few entries on. Where they are few, the read costs far more.
+            let hashes = self.page.hashes(self.bytes()).iter();
+            let mut ahead =
+                (hashes.map(|own| u32::from_le_bytes(*own)).enumerate()).skip(self.index);
+            if let Some((index, found)) = ahead.find(|(_, own)| *own >= hash) {
+                self.hash = found.into();
                 self.index = index;
                 break;
             }

@@ -11,6 +11,9 @@ use super::run::{END, LONGEST_READ, Run, RunReader};
 use super::{Held, Known, Wanted};
 use crate::error::Trouble;
 
+/// Views wait for the slice that is running, so none has many more entries than this.
+pub(crate) const SLICE_ENTRIES: usize = 1 << 18;
+
 type EntryVisitor<'a> = &'a mut dyn FnMut(Entry<'_>) -> ControlFlow<()>;
 
 /// One state of a family's ledger. Holding it keeps that state readable.
@@ -97,6 +100,32 @@ impl Ledger {
             )
         });
         visited.map(drop)
+    }
+
+    /// Visits a slice of the entries from `from` on, and gives where the next begins. It may end
+    /// once `visit` breaks, but only between key hashes: a fold tells by the hash alone whether an
+    /// entry has been visited.
+    pub(crate) fn scan_slice(
+        &self,
+        from: KeyHash,
+        mut visit: impl FnMut(Entry<'_>) -> ControlFlow<()>,
+    ) -> Result<Option<KeyHash>, Trouble> {
+        let mut visited = 0;
+        let mut ends_after = None;
+        let mut next = None;
+        self.scan((from, &[]), KeyHash(u32::MAX), &mut |entry| {
+            let hash = entry.hash;
+            if ends_after.is_some_and(|last| last != hash) {
+                next = Some(hash);
+                return Break(());
+            }
+            visited += 1;
+            if visit(entry).is_break() || visited == SLICE_ENTRIES {
+                ends_after = Some(hash);
+            }
+            Continue(())
+        })?;
+        Ok(next)
     }
 
     /// Visits the entries that have one of `hashes`, which ascend.

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 use super::filter::Budget;
-use super::merge::{self, Merge, Merging};
+use super::merge::{self, Merge, Merging, Need};
 use super::migration::{self, OldState};
 use super::records::{self, Format};
 use super::run::{Body, FILE_SUFFIX, Listing, Run, Shelf};
@@ -96,7 +96,9 @@ impl Store {
                             .ok_or_else(|| missing("a run of the ledger"))?,
                     ),
                 };
-                (ledger.runs).push(Arc::new(Run::open(&self.shelf, listing, value)?));
+                let ceiling = self.rocks.get(&keys::ceiling(listing.number))?;
+                let run = Run::open(&self.shelf, listing, value, ceiling)?;
+                ledger.runs.push(Arc::new(run));
             }
             self.ledgers.insert(records::id(&number)?, ledger);
         }
@@ -156,10 +158,12 @@ impl Store {
     }
 
     /// Merges a ledger's runs where that is due: small ones at once, and large ones on another thread.
-    /// `keeps_marks` says that a repair's view is open, and `is_lazy` that few lookups are expected.
+    /// It stands for `rows` rows. `keeps_marks` says that a repair's view is open, and `is_lazy` that
+    /// few lookups are expected.
     pub(crate) fn tidy(
         &mut self,
         ledger: u32,
+        rows: u64,
         keeps_marks: bool,
         is_lazy: bool,
     ) -> Result<(), Trouble> {
@@ -172,7 +176,9 @@ impl Store {
             };
             let busy = runs.iter().rposition(is_busy).map_or(0, |last| last + 1);
             let sizes: Vec<u64> = runs.iter().map(|run| run.listing.pages_len).collect();
-            let Some(chosen) = merge::choose(&sizes, busy, is_lazy) else {
+            let entries = runs.iter().map(|run| run.listing.entries).sum();
+            let need = Need::of(entries, rows, is_lazy);
+            let Some(chosen) = merge::choose(&sizes, busy, need) else {
                 return Ok(());
             };
             let is_small = sizes[chosen.clone()].iter().sum::<u64>() < FILE_LEN as u64;
@@ -244,10 +250,14 @@ impl Store {
         let (before, now) = (numbers(&self.stored), numbers(&self.ledgers));
         let is_gone = |run: &&Arc<Run>| !now.contains(&run.listing.number);
         let gone: Vec<_> = all_runs(&self.stored).filter(is_gone).cloned().collect();
-        for run in gone.iter().filter(|run| !run.listing.is_a_file) {
-            changes.insert(keys::small_run(run.listing.number), None);
+        for run in &gone {
+            changes.insert(keys::ceiling(run.listing.number), None);
+            if !run.listing.is_a_file {
+                changes.insert(keys::small_run(run.listing.number), None);
+            }
         }
         for run in all_runs(&self.ledgers).filter(|run| !before.contains(&run.listing.number)) {
+            changes.insert(keys::ceiling(run.listing.number), run.ceiling.clone());
             if let Body::Memory(bytes) = &run.body {
                 changes.insert(keys::small_run(run.listing.number), Some(bytes.clone()));
             }

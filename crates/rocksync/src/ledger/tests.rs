@@ -72,7 +72,7 @@ fn commit(store: &mut Store, checkpoint: &mut Checkpoint, changes: &Model) {
     let mut run = store.start_run(0, changes.len() as u64);
     run.extend(&entries).unwrap();
     store.add_run(0, run, false).unwrap();
-    store.tidy(0, false, false).unwrap();
+    store.tidy(0, 0, false, false).unwrap();
     store.land(Commit::default(), checkpoint, false).unwrap();
 }
 
@@ -228,4 +228,43 @@ fn files_go_with_their_ledger_and_so_does_one_that_no_commit_listed() {
         .land(Commit::default(), &mut checkpoint, false)
         .unwrap();
     assert!(run_files(dir.path()).is_empty());
+}
+
+#[test]
+fn keys_above_all_others_need_no_page_also_after_a_reopening() {
+    let dir = tempfile::tempdir().unwrap();
+    let (mut store, mut checkpoint) = open(dir.path(), false).unwrap();
+    let rows = draw(&mut ChaCha8Rng::seed_from_u64(0), 9000, 9000);
+    commit(&mut store, &mut checkpoint, &rows);
+    drop(store);
+    let (store, _) = open(dir.path(), false).unwrap();
+    std::fs::write(&run_files(dir.path())[0], "").unwrap();
+
+    let find =
+        |(hash, key): &(KeyHash, Vec<u8>)| store.ledger(0).find(&[Wanted { hash: *hash, key }]);
+    assert_eq!(find(&place(9000)).unwrap(), [Held::default()]);
+    let greatest = rows.keys().max_by_key(|(_, key)| key).unwrap();
+    assert!(matches!(find(greatest), Err(Trouble::Damaged(_))));
+}
+
+#[test]
+fn slices_hold_each_entry_once_and_never_part_a_key_hash() {
+    let dir = tempfile::tempdir().unwrap();
+    let (mut store, mut checkpoint) = open(dir.path(), false).unwrap();
+    let mut rows = draw(&mut ChaCha8Rng::seed_from_u64(0), 900, 900);
+    commit(&mut store, &mut checkpoint, &rows);
+    rows.retain(|_, known| *known != Known::default());
+
+    let mut visited = Vec::new();
+    let mut next = Some(KeyHash(0));
+    while let Some(from) = next {
+        let mut note = |entry: rocksync_protocol::Entry<'_>| {
+            assert_eq!(entry.hash, from);
+            visited.push((entry.hash, entry.key.to_vec()));
+            std::ops::ControlFlow::Break(())
+        };
+        next = store.ledger(0).scan_slice(from, &mut note).unwrap();
+        assert!(next.is_none_or(|next| next > from));
+    }
+    assert!(visited.iter().eq(rows.keys()));
 }

@@ -57,6 +57,12 @@ impl Report {
         self.rows_scanned.fetch_add(rows, Relaxed);
     }
 
+    /// The metric leaves out the rows that a caller has asked to be read.
+    pub(crate) fn count_upkeep_scan(&self, rows: u64) {
+        self.count_scanned(rows);
+        self.gauges.scanned(rows);
+    }
+
     pub(crate) fn rows_scanned(&self) -> u64 {
         self.rows_scanned.load(Relaxed)
     }

@@ -178,7 +178,6 @@ impl Updater {
             self.serve()?;
         }
         if let Some(Tracker { keeper, .. }) = &mut self.tracker
-            && !keeper.is_rebuilding()
             && self.waiting.is_empty()
         {
             keeper.loosen();
@@ -195,16 +194,20 @@ impl Updater {
     fn serve(&mut self) -> Result<(), Trouble> {
         let mut position = 0;
         let mut is_committed = false;
-        while let (Some(tracker), Some(waiting)) =
-            (&mut self.tracker, self.waiting.get_mut(position))
+        while let Some(tracker) = &mut self.tracker
+            && let Some(waiting) = self.waiting.get_mut(position)
         {
             // A repair commits only what it needs to, and leaves keys pending.
-            let is_repair = matches!(waiting.request, Request::Repair { .. });
-            if !std::mem::replace(&mut is_committed, !is_repair) && !is_repair {
+            if matches!(waiting.request, Request::Repair { .. }) {
+                is_committed = false;
+            } else if !is_committed {
                 tracker.keeper.commit()?;
+                is_committed = true;
                 // So that whoever has an answer finds a status that is at least as new.
                 self.publish();
-            } else if tracker.serve(waiting)? {
+                continue;
+            }
+            if tracker.serve(waiting)? {
                 self.waiting.remove(position);
             } else {
                 position += 1;

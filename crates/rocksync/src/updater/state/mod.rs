@@ -141,20 +141,23 @@ impl Keeper {
     }
 
     /// Commits, though nobody is asking, if the pending keys are enough or old enough.
-    pub(crate) fn commit_if_due(&mut self) -> Result<(), Trouble> {
+    /// `is_held` says that a held view is about to be made at this cut.
+    pub(crate) fn commit_if_due(&mut self, is_held: bool) -> Result<(), Trouble> {
         let is_enough = self.pending.len as u64 >= MIN_DUE_KEYS.max(self.rows() / 2);
         // A backlog is folded first, so that it shares one pass over the ledger.
         let is_old = self.rhythm.is_due() && self.shared.hook.queue.sealed_len() == 0;
         if !(is_enough || is_old || self.is_still_heavy()?) {
             return Ok(());
         }
-        match self.pending.len >= BACKGROUND_KEYS
-            && self.shared.way.is_embedded()
-            && !self.is_awaited
-        {
-            true => system::in_background(|| self.commit()).map(drop),
-            false => self.commit().map(drop),
+        if self.pending.len < BACKGROUND_KEYS || !self.shared.way.is_embedded() || self.is_awaited {
+            return self.commit().map(drop);
         }
+        // Under a snapshot that is older than a flush, RocksDB compacts its last level twice.
+        // Iterators keep memtables alive instead, and read slowly, so they suit only a quick commit.
+        if !is_held && self.pending.is_quick() {
+            self.loosen();
+        }
+        system::in_background(|| self.commit()).map(drop)
     }
 
     /// Spills the pending keys if they take too much memory, unless they are better committed.
@@ -256,7 +259,7 @@ impl Keeper {
             family.store(&mut commit)?;
             // A command makes few passes over the ledger, and would not wait for a merge.
             let is_lazy = family.filling.is_some() || self.shared.way.works_on_demand();
-            (self.store).tidy(family.record.ledger, keeps_marks, is_lazy)?;
+            (self.store).tidy(family.record.ledger, family.rows(), keeps_marks, is_lazy)?;
         }
         // Stamps cannot be made again, and their journal is removed once they are here.
         let durable = self.keeps_stamps();
@@ -293,7 +296,11 @@ impl Keeper {
     }
 
     /// Gives up the snapshot of the last cut, so that compactions drop what has been deleted since.
+    /// A rebuild keeps it, since it may stay at that cut for long.
     pub(crate) fn loosen(&mut self) {
+        if self.is_rebuilding() {
+            return;
+        }
         let covered =
             (self.families.values()).filter(|family| family.coverage == Coverage::Covered);
         let covered: Vec<_> = covered.map(|family| &family.reference).collect();

@@ -13,7 +13,7 @@ use rocksync_protocol::RowHasher;
 use rocksync_sketch::KeyHash;
 
 use super::family::Family;
-use super::touch::Touch;
+use super::touch::{Row, Touch};
 use crate::cursor::{Cursor, push_slice};
 use crate::error::Trouble;
 use crate::spill::{Piece, Spill};
@@ -164,6 +164,7 @@ pub(crate) struct Pending {
     pub(crate) turns: u32,
     /// Whether they are all from one slice of a scan, which meets each row once.
     pub(crate) is_a_scan: bool,
+    has_unread: bool,
     in_memory: usize,
     spill: Option<Spill>,
     spilled: usize,
@@ -193,6 +194,7 @@ impl Pending {
         self.in_memory += part.len() - start;
         touches.len += 1;
         self.len += 1;
+        self.has_unread |= touch.row == Row::Unread;
     }
 
     /// Notes that a repair caused the touch of `key` that has just been pushed.
@@ -215,6 +217,11 @@ impl Pending {
     /// Whether they must be spilled or committed before more come.
     pub(crate) fn is_heavy(&self) -> bool {
         self.in_memory >= HEAVY_BYTES
+    }
+
+    /// Whether they fit in memory, and no row must be read from the database but after a race.
+    pub(crate) fn is_quick(&self) -> bool {
+        self.spilled == 0 && !self.has_unread
     }
 
     /// Whether no more may be spilled. A part must fit in memory, though hot keys can swell one.

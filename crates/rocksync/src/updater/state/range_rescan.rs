@@ -244,8 +244,7 @@ impl Keeper {
                 })
             }),
         };
-        self.shared.report.count_scanned(rows);
-        self.shared.report.gauges.scanned(rows);
+        self.shared.report.count_upkeep_scan(rows);
         if let (Some(start), Some(rescan)) = (next, &mut family.rescan) {
             rescan
                 .unread

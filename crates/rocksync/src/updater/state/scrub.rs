@@ -1,7 +1,7 @@
 //! Scans as a source of keys. Rebuilds and scrubs go a slice at a time between folds, each at the
 //! latest cut, so writes go on beside them.
 
-use std::ops::ControlFlow::{Break, Continue};
+use std::ops::ControlFlow::Continue;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -11,7 +11,7 @@ use rocksync_sketch::{HashedRow, KeyHash};
 use super::Keeper;
 use super::audit::{Audit, Stage};
 use super::family::{Family, Resketch};
-use super::slice::{LAST_HASH, Read, SUMMED_ENTRIES, Slice};
+use super::slice::{Read, Slice};
 use super::stamping::Stamping;
 use crate::error::Trouble;
 use crate::ledger::{Pass, Step};
@@ -125,8 +125,7 @@ impl Keeper {
             }
         }
         let read = slice.read;
-        self.shared.report.count_scanned(read.rows);
-        self.shared.report.gauges.scanned(read.rows);
+        self.shared.report.count_upkeep_scan(read.rows);
 
         family.audit = audit;
         family.move_on(pass, next);
@@ -199,25 +198,15 @@ impl Keeper {
         let Some(Resketch { mut sketch, below }) = family.resketch.take() else {
             return Ok(());
         };
-        let (mut rows, mut next) = (Vec::<HashedRow>::new(), None);
-        self.store.ledger(family.record.ledger).scan(
-            (KeyHash(below as u32), &[]),
-            LAST_HASH,
-            &mut |entry| {
-                // Folds tell by the key hash alone whether an entry has been summed, so a slice ends between hashes.
-                if rows.len() >= SUMMED_ENTRIES
-                    && rows.last().is_some_and(|last| last.hash != entry.hash)
-                {
-                    next = Some(entry.hash);
-                    return Break(());
-                }
-                rows.extend(entry.fingerprint.map(|fingerprint| HashedRow {
-                    hash: entry.hash,
-                    fingerprint,
-                }));
-                Continue(())
-            },
-        )?;
+        let mut rows = Vec::new();
+        let ledger = self.store.ledger(family.record.ledger);
+        let next = ledger.scan_slice(KeyHash(below as u32), |entry| {
+            rows.extend(entry.fingerprint.map(|fingerprint| HashedRow {
+                hash: entry.hash,
+                fingerprint,
+            }));
+            Continue(())
+        })?;
         sketch.apply(&rows, &[])?;
         match next {
             Some(next) => {

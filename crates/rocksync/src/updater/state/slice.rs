@@ -17,13 +17,10 @@ use crate::ledger::{Known, Ledger};
 use crate::rocks::database::Reader;
 use crate::system;
 
-pub(crate) const LAST_HASH: KeyHash = KeyHash(u32::MAX);
 /// What reading one row is taken to cost beyond its bytes.
 pub(super) const ROW_OVERHEAD: u64 = 16;
 /// How many ledger entries are read back at a time.
 const SWEEP_BATCH: usize = 256;
-/// How many ledger entries a slice sums.
-pub(crate) const SUMMED_ENTRIES: usize = 1 << 18;
 
 /// How many bytes of rows go to the helper at a time.
 const PIPED_BYTES: usize = 96 << 10;
@@ -153,15 +150,7 @@ impl Slice<'_> {
         now: Stamp,
         audit: &mut Audit,
     ) -> Result<Option<KeyHash>, Trouble> {
-        let (mut summed, mut last, mut next) = (0, from, None);
-        ledger.scan((from, &[]), LAST_HASH, &mut |entry| {
-            // Folds tell by the key hash alone whether an entry has been summed, so a slice ends between hashes.
-            if entry.hash != last && (summed >= SUMMED_ENTRIES || self.is_full()) {
-                next = Some(entry.hash);
-                return Break(());
-            }
-            summed += 1;
-            last = entry.hash;
+        ledger.scan_slice(from, |entry| {
             let known = Known::of(&entry);
             audit.add_held(entry.hash, audit.term(known));
             if self.family.has_expired(known, now) {
@@ -169,9 +158,12 @@ impl Slice<'_> {
                 let touch = Touch::unread(self.stamping, false);
                 (self.read.found).push(self.family, entry.hash, entry.key, touch);
             }
-            Continue(())
-        })?;
-        Ok(next)
+            if self.is_full() {
+                Break(())
+            } else {
+                Continue(())
+            }
+        })
     }
 
     /// Touches the keys of a ledger from `from` on, in the stretches of key hash that `next_stretch`

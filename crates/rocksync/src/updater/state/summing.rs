@@ -5,10 +5,10 @@ use std::ops::ControlFlow::{Break, Continue};
 use rocksync_protocol::RowHasher;
 use rocksync_sketch::{Fingerprint, HashedRow, KeyHash};
 
-use super::slice::{LAST_HASH, ROW_OVERHEAD, SUMMED_ENTRIES};
+use super::slice::ROW_OVERHEAD;
 use super::{Family, Keeper};
 use crate::error::Trouble;
-use crate::ledger::Ledger;
+use crate::ledger::{Ledger, SLICE_ENTRIES};
 use crate::partitions::{Placed, Summing, Sums};
 use crate::rocks::database::Reader;
 
@@ -35,8 +35,7 @@ impl Keeper {
             Summing::Rows(from) => {
                 agrees =
                     (read.read_rows(at.snapshot.rows(), family, &self.hasher, sums, from)).is_ok();
-                self.shared.report.count_scanned(read.count as u64);
-                self.shared.report.gauges.scanned(read.count as u64);
+                self.shared.report.count_upkeep_scan(read.count as u64);
             }
         }
         let Some(sums) = &mut family.partitions else {
@@ -75,7 +74,7 @@ struct Summed {
 
 impl Summed {
     fn is_full(&self) -> bool {
-        self.bytes >= self.budget || self.count >= SUMMED_ENTRIES
+        self.bytes >= self.budget || self.count >= SLICE_ENTRIES
     }
 
     #[inline]
@@ -95,19 +94,18 @@ impl Summed {
     }
 
     fn read_entries(&mut self, ledger: &Ledger, sums: &Sums, from: KeyHash) -> Result<(), Trouble> {
-        let mut last = from;
-        ledger.scan((from, &[]), LAST_HASH, &mut |entry| {
-            // Folds tell by the key hash alone whether an entry has been summed, so a slice ends between hashes.
-            if entry.hash != last && self.is_full() {
-                self.next = Some(Summing::Ledger(entry.hash));
-                return Break(());
-            }
-            last = entry.hash;
+        let next = ledger.scan_slice(from, |entry| {
             let partition = sums.map.partition_of(entry.key);
             let fingerprint = entry.fingerprint.filter(|_| sums.is_partial(partition));
             self.note(entry.key.len(), partition, entry.hash, fingerprint);
-            Continue(())
-        })
+            if self.is_full() {
+                Break(())
+            } else {
+                Continue(())
+            }
+        })?;
+        self.next = next.map(Summing::Ledger);
+        Ok(())
     }
 
     fn read_rows(

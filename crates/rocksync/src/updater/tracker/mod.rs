@@ -110,7 +110,7 @@ impl Tracker {
                 journal_settled: cut.journal_settled,
                 snapshot: cut.snapshot,
             });
-            self.keeper.commit_if_due()?;
+            self.keeper.commit_if_due(cut.hold.is_some())?;
         }
         match cut.hold {
             Some(hold) if advanced && !hold.is_abandoned() => self.keeper.serve_hold(hold),
