@@ -32,11 +32,17 @@ check-programs: setup
 	cargo build --locked -p rocksync-cli
 	python3 scripts/programs/check.py target/debug/rocksync
 
+BENCH = cargo run --release --locked -p rocksync-bench --
+
 bench: setup
-	cargo run --release --locked -p rocksync-bench -- suite
-	cargo run --release --locked -p rocksync-bench -- hash-tree
+	$(BENCH) suite
+	$(BENCH) hash-tree
+	$(BENCH) checks
+	$(BENCH) stopped
 	mkdir -p target/plots
-	cargo run --release --locked -p rocksync-bench -- scale --plots target/plots
+	$(BENCH) scale --plots target/plots
+	@echo 'The other tables of docs/benchmarks.md take longer. Run $(BENCH) with one of these:'
+	@echo '  suite --large, hash-tree --rounds 3, partitions, huge'
 
 soak: setup
 	ROCKSYNC_KILLS=1000 PROPTEST_CASES=100 cargo test --locked -p rocksync-integration -- crash_consistency model partitions::drawn --nocapture

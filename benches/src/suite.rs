@@ -20,10 +20,14 @@ const SHORT: [(&str, &str); 9] = [
     ("stamped writes", "--stamped"),
     ("1 MiB ledger cache, direct reads", "--cold-ledger"),
 ];
-const LARGE: [(&str, &str); 5] = [
+const LARGE: [(&str, &str); 6] = [
     ("2 million rows", ""),
     ("10 million rows", "--rows 10000000"),
     ("new keys in order", "--keys append"),
+    (
+        "the same, with no bottommost compactions",
+        "--keys append --options bottommost_file_compaction_delay=4294967295",
+    ),
     (
         "a ledger that is read from disk",
         "--rows 10000000 --cold-ledger",

@@ -48,6 +48,9 @@ pub(crate) struct Args {
     /// Stamps each write, as last-writer-wins needs
     #[arg(long)]
     pub(crate) stamped: bool,
+    /// RocksDB's options for both sides, as in an OPTIONS file: `name=value;name=value`
+    #[arg(long, default_value = "")]
+    pub(crate) options: String,
     /// Leaves out the runs of single puts
     #[arg(long)]
     pub(crate) batches_only: bool,
@@ -201,7 +204,7 @@ fn run_once(side: &Side<'_>, args: &Args, batched: bool) -> Result<Run> {
     clone_dir(side.template, dir.path())?;
     let rocks = workload::open(
         &dir.path().join("db"),
-        &workload::options(),
+        &workload::options().get_options_from_string(&args.options)?,
         args.families.into(),
     )?;
     let subject = match &side.config {
