@@ -2,6 +2,7 @@
 
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::time::Duration;
 
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
@@ -13,6 +14,8 @@ use rocksync_protocol::{Store, ViewRequest};
 const WRITERS: usize = 8;
 const SHARED_KEYS: u64 = 40;
 const EXPORTS: usize = 25;
+/// Writers that had no bound could outrun a starved updater for ever.
+const MOST_STEPS_AN_EXPORT: u64 = 1000;
 
 /// One write of any kind, to keys that all writers share.
 fn write_at_random(db: &Db<Rocks>, rng: &mut ChaCha8Rng) {
@@ -114,13 +117,17 @@ fn eight_writers_and_an_exporter_agree_with_a_full_scan_under_each_scheme() {
             [const { AtomicU64::new(0) }; WRITERS],
             AtomicBool::new(false),
         );
+        let last_allowed = AtomicU64::new(MOST_STEPS_AN_EXPORT);
 
         std::thread::scope(|scope| {
             for (writer, returned) in returned.iter().enumerate() {
-                let (db, stop) = (&db, &stop);
+                let (db, stop, last_allowed) = (&db, &stop, &last_allowed);
                 scope.spawn(move || {
                     let mut rng = ChaCha8Rng::seed_from_u64(writer as u64);
                     for step in (1..).take_while(|_| !stop.load(SeqCst)) {
+                        while step > last_allowed.load(SeqCst) && !stop.load(SeqCst) {
+                            std::thread::sleep(Duration::from_millis(1));
+                        }
                         (0..4).for_each(|_| write_at_random(db, &mut rng));
                         let mut batch = WriteBatch::default();
                         for (row, value) in counted_rows(writer, step) {
@@ -137,6 +144,8 @@ fn eight_writers_and_an_exporter_agree_with_a_full_scan_under_each_scheme() {
             while exports < EXPORTS || returned.iter().any(|steps| steps.load(SeqCst) < 50) {
                 check_export(&db, &returned);
                 exports += 1;
+                let furthest = returned.iter().map(|steps| steps.load(SeqCst)).max();
+                last_allowed.store(furthest.unwrap() + MOST_STEPS_AN_EXPORT, SeqCst);
             }
         });
 
