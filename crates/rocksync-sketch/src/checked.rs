@@ -163,27 +163,28 @@ struct Parsed<'a> {
 
 impl<'a> Parsed<'a> {
     fn parse(bytes: &'a [u8]) -> Result<Self, Error> {
-        let mut rest = Fields(bytes);
-        if rest.array()? != MAGIC {
+        let mut fields = Fields::new(bytes);
+        if fields.array()? != MAGIC {
             return Err(Error::Malformed(
                 "it has no header, so it is a raw sketch or no sketch".to_owned(),
             ));
         }
-        let [version, name_len] = rest.array()?;
+        let [version, name_len] = fields.array()?;
         if version != VERSION {
             return Err(Error::UnknownVersion {
                 found: version.into(),
                 known: VERSION.into(),
             });
         }
-        let name = rest.take(name_len.into())?;
-        let params = Params::new(usize::try_from(rest.u64()?).unwrap_or(usize::MAX))
-            .with_bits(rest.u32()?)
-            .with_failure_bits(rest.u32()?)
-            .with_seed(rest.u64()?);
-        let digest = ElementDigest::from_bytes(rest.array()?);
-        let side_sum = rest.u64()?;
-        let (sketch, checksum) = (rest.0)
+        let name = fields.take(name_len.into())?;
+        let params = Params::new(usize::try_from(fields.u64()?).unwrap_or(usize::MAX))
+            .with_bits(fields.u32()?)
+            .with_failure_bits(fields.u32()?)
+            .with_seed(fields.u64()?);
+        let digest = ElementDigest::from_bytes(fields.array()?);
+        let side_sum = fields.u64()?;
+        let (sketch, checksum) = fields
+            .rest()
             .split_last_chunk::<CHECKSUM_LEN>()
             .ok_or_else(ends_early)?;
         let hash = blake3::hash(&bytes[..bytes.len() - CHECKSUM_LEN]);

@@ -64,6 +64,8 @@ mod rows;
 mod scheme;
 mod schemes;
 
+#[doc(hidden)]
+pub use bytes::cursor;
 pub use checked::Checked;
 pub use element::Element;
 pub use element_digest::ElementDigest;

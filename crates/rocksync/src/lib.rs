@@ -34,7 +34,6 @@
 //! | compare, repair, export | [`Handle`], or [`diff`], [`sync`] and [`export`] for all options |
 
 mod config;
-mod cursor;
 mod error;
 #[cfg(feature = "fuzz")]
 #[doc(hidden)]
@@ -53,6 +52,8 @@ mod stamps;
 mod system;
 mod updater;
 mod view;
+
+use rocksync_sketch::cursor;
 
 pub use config::{Config, FamilyConfig, KeyOrder, Layout, Partitions};
 pub use error::OpenError;

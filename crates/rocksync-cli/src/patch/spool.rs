@@ -6,6 +6,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use rocksync_protocol::{Change, Error, PatchRow};
+use rocksync_sketch::cursor::Cursor;
 
 /// A row is four fields, each after its length, and has its own length at both ends.
 const LEN: u64 = size_of::<u32>() as u64;
@@ -84,10 +85,10 @@ impl Spool {
             self.read_at(at + LEN, &mut body)?;
         }
 
-        let mut rest = &body[..];
+        let mut rest = Cursor(&body);
         let mut field = || {
-            let len = u32::from_le_bytes(rest.split_off(..LEN as usize)?.try_into().ok()?);
-            rest.split_off(..len as usize).map(<[u8]>::to_vec)
+            let len = rest.u32()?;
+            rest.take(len as usize).map(<[u8]>::to_vec)
         };
         let [family, key, old, new] = [field(), field(), field(), field()];
         let change = if self.reverse {

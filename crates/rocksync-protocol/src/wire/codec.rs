@@ -1,5 +1,7 @@
 //! Numbers, byte strings, lists and records.
 
+use rocksync_sketch::cursor::{Cursor, push_slice, push_varint};
+
 use super::broken;
 use crate::Error;
 
@@ -7,6 +9,7 @@ use crate::Error;
 pub(crate) const MAX_LIST_LEN: usize = 1 << 16;
 /// The most items in all the lists of a message. An item can take far more memory than bytes.
 const MAX_ITEMS: usize = 1 << 20;
+const MAX_VARINT_LEN: usize = 10;
 
 /// Something with one form in a message.
 pub(crate) trait Wire: Sized {
@@ -29,14 +32,14 @@ pub(crate) trait Tagged: Wire {
 
 /// The rest of a message.
 pub(crate) struct Reader<'a> {
-    rest: &'a [u8],
+    rest: Cursor<'a>,
     items_left: usize,
 }
 
 impl<'a> Reader<'a> {
     pub(super) fn new(rest: &'a [u8]) -> Self {
         Self {
-            rest,
+            rest: Cursor(rest),
             items_left: MAX_ITEMS,
         }
     }
@@ -46,7 +49,7 @@ impl<'a> Reader<'a> {
     }
 
     pub(super) fn remaining(&self) -> usize {
-        self.rest.len()
+        self.rest.0.len()
     }
 
     pub(super) fn get<T: Wire>(&mut self) -> Result<T, Error> {
@@ -54,12 +57,12 @@ impl<'a> Reader<'a> {
     }
 
     pub(super) fn byte(&mut self) -> Result<u8, Error> {
-        self.rest.split_off_first().copied().ok_or_else(cut_short)
+        self.rest.byte().ok_or_else(cut_short)
     }
 
     pub(super) fn bytes(&mut self) -> Result<&'a [u8], Error> {
         let len: usize = self.get()?;
-        self.rest.split_off(..len).ok_or_else(cut_short)
+        self.rest.take(len).ok_or_else(cut_short)
     }
 
     /// Reads from inside a byte string, and goes on after it however much was read.
@@ -68,7 +71,7 @@ impl<'a> Reader<'a> {
         read: impl FnOnce(&mut Self) -> Result<T, Error>,
     ) -> Result<T, Error> {
         let inside = self.bytes()?;
-        let after = std::mem::replace(&mut self.rest, inside);
+        let after = std::mem::replace(&mut self.rest, Cursor(inside));
         let value = read(self);
         self.rest = after;
         value
@@ -95,36 +98,20 @@ pub(super) fn out_of_range() -> Error {
     broken("a number is out of range")
 }
 
-pub(super) fn put_bytes(bytes: &[u8], out: &mut Vec<u8>) {
-    bytes.len().put(out);
-    out.extend_from_slice(bytes);
-}
-
 /// Seven bits a byte, lowest first, in the fewest bytes.
 impl Wire for u64 {
     fn put(&self, out: &mut Vec<u8>) {
-        let mut rest = *self;
-        while rest >= 0x80 {
-            out.push(rest as u8 | 0x80);
-            rest >>= 7;
-        }
-        out.push(rest as u8);
+        push_varint(out, *self);
     }
 
     fn get(reader: &mut Reader<'_>) -> Result<Self, Error> {
-        let mut value = 0;
-        for shift in (0..Self::BITS).step_by(7) {
-            let byte = reader.byte()?;
-            let bits = Self::from(byte & 0x7f);
-            if bits << shift >> shift != bits || (byte == 0 && shift > 0) {
-                break;
-            }
-            value |= bits << shift;
-            if byte < 0x80 {
-                return Ok(value);
-            }
+        let before = reader.rest.0;
+        let value = reader.rest.varint();
+        match (value, &before[..before.len() - reader.remaining()]) {
+            (Some(value), [_] | [.., 1..=0x7f]) => Ok(value),
+            (None, read) if read.len() < MAX_VARINT_LEN => Err(cut_short()),
+            _ => Err(out_of_range()),
         }
-        Err(out_of_range())
     }
 }
 
@@ -164,15 +151,13 @@ impl<const N: usize> Wire for [u8; N] {
     }
 
     fn get(reader: &mut Reader<'_>) -> Result<Self, Error> {
-        let (array, rest) = reader.rest.split_first_chunk().ok_or_else(cut_short)?;
-        reader.rest = rest;
-        Ok(*array)
+        reader.rest.array().ok_or_else(cut_short)
     }
 }
 
 impl Wire for Vec<u8> {
     fn put(&self, out: &mut Vec<u8>) {
-        put_bytes(self, out);
+        push_slice(out, self);
     }
 
     fn get(reader: &mut Reader<'_>) -> Result<Self, Error> {
@@ -182,7 +167,7 @@ impl Wire for Vec<u8> {
 
 impl Wire for String {
     fn put(&self, out: &mut Vec<u8>) {
-        put_bytes(self.as_bytes(), out);
+        push_slice(out, self.as_bytes());
     }
 
     fn get(reader: &mut Reader<'_>) -> Result<Self, Error> {

@@ -4,7 +4,9 @@
 //! follow its fixed ones. A reader skips an even field that it does not know. An odd one changes
 //! what the item means, so a reader that does not know it does not know the item.
 
-use super::codec::{Reader, Tagged, Wire, put_bytes};
+use rocksync_sketch::cursor::push_slice;
+
+use super::codec::{Reader, Tagged, Wire};
 use super::{MAX_QUERIES, broken};
 use crate::{Error, MAX_MESSAGE_LEN, PROTOCOL_VERSION, Selection};
 
@@ -62,7 +64,7 @@ impl Fields {
     pub(super) fn put(&mut self, number: u64, value: &impl Wire) {
         self.has_odd |= number % 2 == 1;
         number.put(&mut self.bytes);
-        put_bytes(&value.to_wire(), &mut self.bytes);
+        push_slice(&mut self.bytes, &value.to_wire());
     }
 }
 

@@ -2,9 +2,10 @@
 
 use std::ops::ControlFlow;
 
+use rocksync_sketch::cursor::push_slice;
 use rocksync_sketch::{Element, Fingerprint, HashedRow, KeyHash, Part};
 
-use super::codec::{Reader, Wire, out_of_range, put_bytes, record};
+use super::codec::{Reader, Wire, out_of_range, record};
 use super::{Place, broken};
 use crate::{Error, MAX_KEY_LEN};
 
@@ -188,7 +189,7 @@ impl Page {
     pub(crate) fn push(&mut self, previous: KeyHash, row: PageRow<'_>) {
         row.hash.0.wrapping_sub(previous.0).put(&mut self.rows);
         row.fingerprint.put(&mut self.rows);
-        put_bytes(row.key, &mut self.rows);
+        push_slice(&mut self.rows, row.key);
     }
 
     pub(crate) fn visit(

@@ -1,25 +1,34 @@
 //! Fixed-width little-endian fields, as the stored sketches and the sketch file have them.
 
+use super::cursor::Cursor;
 use crate::{Digest, Error, Params};
 
-/// The fields not yet read.
-pub(crate) struct Fields<'a>(pub(crate) &'a [u8]);
+/// A [`Cursor`] that gives this crate's errors, and reads its types.
+pub(crate) struct Fields<'a>(Cursor<'a>);
 
 impl<'a> Fields<'a> {
+    pub(crate) fn new(bytes: &'a [u8]) -> Self {
+        Self(Cursor(bytes))
+    }
+
+    pub(crate) fn rest(&self) -> &'a [u8] {
+        self.0.0
+    }
+
     pub(crate) fn take(&mut self, len: usize) -> Result<&'a [u8], Error> {
-        self.0.split_off(..len).ok_or_else(ends_early)
+        self.0.take(len).ok_or_else(ends_early)
     }
 
     pub(crate) fn array<const N: usize>(&mut self) -> Result<[u8; N], Error> {
-        self.take(N)?.try_into().map_err(|_| ends_early())
+        self.0.array().ok_or_else(ends_early)
     }
 
     pub(crate) fn u32(&mut self) -> Result<u32, Error> {
-        self.array().map(u32::from_le_bytes)
+        self.0.u32().ok_or_else(ends_early)
     }
 
     pub(crate) fn u64(&mut self) -> Result<u64, Error> {
-        self.array().map(u64::from_le_bytes)
+        self.0.u64().ok_or_else(ends_early)
     }
 
     pub(crate) fn version(&mut self, supported: u32) -> Result<(), Error> {
@@ -43,7 +52,7 @@ impl<'a> Fields<'a> {
     pub(crate) fn digest(&mut self) -> Result<Digest, Error> {
         Ok(Digest {
             rows: self.u64()?,
-            sum: u128::from_le_bytes(self.array()?),
+            sum: self.0.u128().ok_or_else(ends_early)?,
         })
     }
 }

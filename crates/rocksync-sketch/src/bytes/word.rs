@@ -1,6 +1,8 @@
 //! Little-endian integers of 1 to 8 bytes. Whole words are moved and then trimmed, since a copy of
 //! a variable length costs a call.
 
+use super::cursor::Cursor;
+use super::fixed::ends_early;
 use crate::Error;
 
 /// The bytes that `bits` bits take.
@@ -16,6 +18,21 @@ pub(crate) fn check_width(sums: impl Iterator<Item = u64>, bits: u32) -> Result<
         )));
     }
     Ok(())
+}
+
+/// Reads `count` cells, a number that the caller has checked against the bytes.
+#[inline]
+pub(crate) fn read_all<T>(
+    bytes: &[u8],
+    count: usize,
+    read: impl Fn(&mut Cursor<'_>) -> Option<T>,
+) -> Result<Vec<T>, Error> {
+    let mut rest = Cursor(bytes);
+    let mut cells = Vec::with_capacity(count);
+    for _ in 0..count {
+        cells.push(read(&mut rest).ok_or_else(ends_early)?);
+    }
+    Ok(cells)
 }
 
 pub(crate) struct Writer {
@@ -42,24 +59,5 @@ impl Writer {
     pub(crate) fn finish(mut self) -> Vec<u8> {
         self.bytes.truncate(self.at);
         self.bytes
-    }
-}
-
-pub(crate) struct Reader<'a>(&'a [u8]);
-
-impl<'a> Reader<'a> {
-    pub(crate) fn new(bytes: &'a [u8]) -> Self {
-        Self(bytes)
-    }
-
-    /// The next `len` bytes. The caller has checked that they are there.
-    #[inline]
-    pub(crate) fn take(&mut self, len: usize) -> u64 {
-        let word = match self.0.first_chunk() {
-            Some(word) => u64::from_le_bytes(*word),
-            None => (self.0.iter().rev()).fold(0, |word, &byte| word << 8 | u64::from(byte)),
-        };
-        self.0 = &self.0[len..];
-        word & (u64::MAX >> (64 - 8 * len))
     }
 }

@@ -113,17 +113,17 @@ impl SketchFile {
 
     /// Reads a file's contents, and refuses any that are cut, damaged or of a newer format.
     pub fn from_bytes(registry: &Registry, bytes: &[u8]) -> Result<Self, Error> {
-        let mut fields = Fields(bytes);
+        let mut fields = Fields::new(bytes);
         if fields.array() != Ok(MAGIC) {
             return Err(malformed("it does not begin as a sketch file does"));
         }
         fields.version(FORMAT_VERSION)?;
-        let (body, checksum) = (fields.0.split_last_chunk::<{ blake3::OUT_LEN }>())
+        let (body, checksum) = (fields.rest().split_last_chunk::<{ blake3::OUT_LEN }>())
             .ok_or_else(|| malformed("it has no checksum"))?;
         if blake3::hash(&bytes[..bytes.len() - checksum.len()]) != *checksum {
             return Err(malformed("its checksum is wrong"));
         }
-        let mut fields = Fields(body);
+        let mut fields = Fields::new(body);
         let header = FileHeader {
             family: fields.text()?.to_owned(),
             rules: fields.text()?.to_owned(),
@@ -137,7 +137,7 @@ impl SketchFile {
             scheme,
             fields.params()?,
             fields.u32()?,
-            fields.0.to_vec(),
+            fields.rest().to_vec(),
         )
     }
 }

@@ -148,7 +148,7 @@ impl PackedSketch {
 
     /// Reads what [`PackedSketch::to_bytes`] wrote.
     pub fn from_bytes(bytes: &[u8]) -> Result<Self, Error> {
-        let mut fields = Fields(bytes);
+        let mut fields = Fields::new(bytes);
         let mut sketch = Self::new(fields.u32()?)?;
         sketch.element_digest = ElementDigest::from_bytes(fields.array()?);
         sketch.tally = CoarseTally(fields.array()?);
@@ -159,7 +159,7 @@ impl PackedSketch {
                 *syndrome = fields.u64()?;
             }
         }
-        match fields.0.is_empty() {
+        match fields.rest().is_empty() {
             true => Ok(sketch),
             false => Err(malformed("bytes follow its last shard")),
         }

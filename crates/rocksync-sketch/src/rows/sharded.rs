@@ -195,7 +195,7 @@ impl ShardedSketch {
 
     /// Reads what [`ShardedSketch::to_bytes`] wrote.
     pub fn from_bytes(registry: &Registry, bytes: &[u8]) -> Result<Self, Error> {
-        let mut fields = Fields(bytes);
+        let mut fields = Fields::new(bytes);
         fields.version(FORMAT_VERSION)?;
         let scheme = registry.get(fields.text()?)?;
         let mut sketch = Self::new(scheme, fields.params()?, fields.u32()?)?;
@@ -214,7 +214,7 @@ impl ShardedSketch {
             let shard = sketch.scheme.read(sketch.params, fields.take(shard_len)?)?;
             sketch.fill_shard(at, digest, shard);
         }
-        if !fields.0.is_empty() {
+        if !fields.rest().is_empty() {
             return Err(malformed("bytes follow its last shard"));
         }
         Ok(sketch)

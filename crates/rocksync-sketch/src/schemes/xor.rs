@@ -193,8 +193,7 @@ impl KeySum for u64 {
                 .map(u64::from_le_bytes)
                 .collect());
         }
-        let mut reader = word::Reader::new(bytes);
-        let cells: Vec<u64> = (0..cells).map(|_| reader.take(word::len(bits))).collect();
+        let cells = word::read_all(bytes, cells, |rest| rest.word(word::len(bits)))?;
         word::check_width(cells.iter().copied(), bits)?;
         Ok(cells)
     }

@@ -3,10 +3,10 @@
 use std::mem::MaybeUninit;
 use std::sync::Arc;
 
+use rocksync_sketch::cursor::Cursor;
+
 /// What the updater needs for each record beyond its bytes.
 const RECORD_COST: usize = 24;
-/// The length of the write's bytes, the first turn that it overlapped, and whether it was made.
-const HEADER_LEN: usize = 4 + 4 + 1;
 const ALONE: u32 = u32::MAX;
 
 /// One call that wrote. Its *turn* is its place in the segment.
@@ -19,15 +19,15 @@ pub(crate) struct Write<'a> {
     pub(crate) began_at: Option<u32>,
 }
 
-pub(crate) fn writes(mut frames: &[u8]) -> impl Iterator<Item = Write<'_>> {
+/// A frame is the length of the write's bytes, `began_at`, `succeeded`, and the bytes.
+pub(crate) fn writes(frames: &[u8]) -> impl Iterator<Item = Write<'_>> {
+    let mut rest = Cursor(frames);
     std::iter::from_fn(move || {
-        let &[a, b, c, d, e, f, g, h, succeeded] = frames.first_chunk()?;
-        let len = u32::from_le_bytes([a, b, c, d]) as usize;
-        let began_at = u32::from_le_bytes([e, f, g, h]);
+        let len = rest.u32()?;
         Some(Write {
-            bytes: &frames.split_off(..HEADER_LEN + len)?[HEADER_LEN..],
-            succeeded: succeeded != 0,
-            began_at: Some(began_at).filter(|turn| *turn != ALONE),
+            began_at: Some(rest.u32()?).filter(|turn| *turn != ALONE),
+            succeeded: rest.byte()? != 0,
+            bytes: rest.take(len as usize)?,
         })
     })
 }

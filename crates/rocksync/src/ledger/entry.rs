@@ -60,7 +60,7 @@ impl Held {
         let flags = rest.byte()?;
         let mut held = Self::default();
         if flags & FINGERPRINT != 0 {
-            held.known.fingerprint = Some(Fingerprint(u128::from_le_bytes(rest.array()?)));
+            held.known.fingerprint = Some(Fingerprint(rest.u128()?));
         }
         if flags & VERSION != 0 {
             held.known.version = read_version(&mut rest)?;

@@ -129,7 +129,7 @@ fn write_runs(original: Option<&OwnRocks>, store: &mut Store) -> Result<(), Trou
 fn read_entry(bytes: &[u8]) -> Option<Known> {
     let mut rest = Cursor(bytes);
     // A version alone is shorter than a fingerprint.
-    let fingerprint = rest.array().map(u128::from_le_bytes).map(Fingerprint);
+    let fingerprint = rest.u128().map(Fingerprint);
     let version = match rest.is_empty() {
         true => Version::Unstamped,
         false => read_version(&mut rest)?,

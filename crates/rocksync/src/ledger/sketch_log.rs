@@ -109,13 +109,13 @@ impl SketchLog {
 
 fn replay(mut sketch: ShardedSketch, record: &[u8]) -> Option<ShardedSketch> {
     let mut rest = Cursor(record);
-    let added = u32::from_le_bytes(rest.array()?);
+    let added = rest.u32()?;
     let mut rows = Vec::with_capacity(record.len() / ROW_LEN);
     while !rest.is_empty() {
-        let hash = KeyHash(u32::from_le_bytes(rest.array()?));
+        let hash = KeyHash(rest.u32()?);
         rows.push(HashedRow {
             hash,
-            fingerprint: Fingerprint(u128::from_le_bytes(rest.array()?)),
+            fingerprint: Fingerprint(rest.u128()?),
         });
     }
     let (added, removed) = rows.split_at_checked(added as usize)?;

@@ -257,10 +257,7 @@ fn read_frame(file: &mut impl Read) -> Option<Vec<u8>> {
     let mut header = [0; 8];
     file.read_exact(&mut header).ok()?;
     let mut header = Cursor(&header);
-    let (len, checksum) = (
-        u32::from_le_bytes(header.array()?),
-        u32::from_le_bytes(header.array()?),
-    );
+    let (len, checksum) = (header.u32()?, header.u32()?);
     // Grown as it is read, since the length is not yet known to be true.
     let mut body = Vec::new();
     file.take(len.into()).read_to_end(&mut body).ok()?;

@@ -15,7 +15,7 @@ pub(crate) fn push_version(out: &mut Vec<u8>, version: Version) {
 }
 
 pub(crate) fn read_version(rest: &mut Cursor<'_>) -> Option<Version> {
-    let (tag, stamp) = (rest.byte()?, Stamp(u64::from_le_bytes(rest.array()?)));
+    let (tag, stamp) = (rest.byte()?, Stamp(rest.u64()?));
     [Version::Unstamped, Version::At(stamp), Version::Lost(stamp)]
         .get(usize::from(tag))
         .copied()

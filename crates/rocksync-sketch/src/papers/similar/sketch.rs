@@ -42,11 +42,11 @@ impl RecordSketch {
 
     /// Reads what [`Self::to_bytes`] wrote.
     pub fn from_bytes(bytes: &[u8]) -> Result<Self, Error> {
-        let mut body = Fields(ENVELOPE.open(bytes)?);
+        let mut body = Fields::new(ENVELOPE.open(bytes)?);
         let promise = Promise::from_bytes(&body.array()?);
         let digest = body.array()?;
         let mut sketch = Self::new(&promise)?;
-        let bits = Bits::read(body.0, sketch.sum_bits())?;
+        let bits = Bits::read(body.rest(), sketch.sum_bits())?;
         let (tags, record_bits) = (&sketch.code.tag_field, sketch.code.record_field.bits());
         let mut at = 0;
         for sum in &mut sketch.sums.tags {

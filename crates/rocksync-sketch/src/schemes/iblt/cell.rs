@@ -102,15 +102,12 @@ impl Format {
 
     pub(super) fn read(self, bytes: &[u8], cells: usize) -> Result<Vec<Cell>, Error> {
         Error::check_len(bytes, cells * self.len())?;
-        let mut reader = word::Reader::new(bytes);
-        let cells: Vec<Cell> = (0..cells)
-            .map(|_| {
-                let count = reader.take(1);
-                let key_sum = reader.take(word::len(self.bits));
-                let tally = count << COUNT_SHIFT | reader.take(self.hash_len);
-                Cell { key_sum, tally }
-            })
-            .collect();
+        let cells = word::read_all(bytes, cells, |rest| {
+            let count = rest.word(1)?;
+            let key_sum = rest.word(word::len(self.bits))?;
+            let tally = count << COUNT_SHIFT | rest.word(self.hash_len)?;
+            Some(Cell { key_sum, tally })
+        })?;
         word::check_width(cells.iter().map(|cell| cell.key_sum), self.bits)?;
         Ok(cells)
     }

@@ -1,4 +1,5 @@
 use super::{Shape, Syndromes};
+use crate::bytes::fixed::Fields;
 use crate::mix::Mixer;
 use crate::schemes::simple_table::{self, HASHES, KeySum, SimpleTable, Term};
 use crate::{Decoded, Element, Error, Params, Side, Sketch};
@@ -35,7 +36,7 @@ impl<S: Syndromes> StashedSketch<S> {
         let (checksum, rest) = bytes.split_at(CHECKSUM_LEN);
         let (cells, stash) = rest.split_at(S::Cell::encoded_len(shape.cells, params.bits));
         Ok(Self {
-            checksum: crate::bytes::word::Reader::new(checksum).take(CHECKSUM_LEN),
+            checksum: Fields::new(checksum).u64()?,
             table: SimpleTable::read(params, shape.cells, cells)?,
             stash_size: shape.stash,
             stash: S::read(shape.stash, params.bits, stash)?,

@@ -172,7 +172,7 @@ impl Table {
             match field {
                 PATH => table.path = bytes.byte()?.into(),
                 EPOCH => table.epoch = Some(bytes.varint()?),
-                OLDEST_LOG_IN_TABLE => *oldest_log = Some(u64::from_le_bytes(bytes.array()?)),
+                OLDEST_LOG_IN_TABLE => *oldest_log = Some(bytes.u64()?),
                 _ => table.other_fields.push((field, bytes.0.to_vec())),
             }
         }

@@ -37,7 +37,7 @@ pub(crate) struct Touched<'a> {
 impl<'a> Touched<'a> {
     #[inline]
     fn read(rest: &mut Cursor<'a>) -> Option<Self> {
-        let hash = KeyHash(u32::from_le_bytes(rest.array()?));
+        let hash = KeyHash(rest.u32()?);
         let key = rest.slice()?;
         let touch = Touch::read(rest)?;
         Some(Self { hash, key, touch })

@@ -119,15 +119,12 @@ impl Touch {
             flags & BY_WRITER != 0,
         );
         if flags & PRESENT != 0 {
-            touch.row = Row::Present(Fingerprint(u128::from_le_bytes(rest.array()?)));
+            touch.row = Row::Present(Fingerprint(rest.u128()?));
         } else if flags & ABSENT != 0 {
             touch.row = Row::Absent;
         }
         if flags & RACED != 0 {
-            touch.race = Some((
-                u32::from_le_bytes(rest.array()?),
-                u32::from_le_bytes(rest.array()?),
-            ));
+            touch.race = Some((rest.u32()?, rest.u32()?));
         }
         if flags & STAMPED != 0 {
             touch.stamping = Stamping::read(rest)?;
