@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use rocksync_protocol::Versioning;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -81,6 +82,14 @@ pub(crate) struct FamilyRecord {
 }
 
 impl FamilyRecord {
+    pub(crate) fn versioning(&self) -> Versioning {
+        match (self.stamps_writes, self.stamps_from_values) {
+            (_, true) => Versioning::Value,
+            (true, _) => Versioning::Clock,
+            _ => Versioning::None,
+        }
+    }
+
     /// Has it scrubbed from the start, since rows may have changed with no write.
     pub(crate) fn note_drift(&mut self) {
         self.drifted = true;

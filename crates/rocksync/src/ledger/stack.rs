@@ -5,7 +5,7 @@ use std::ops::ControlFlow::{self, Break, Continue};
 use std::sync::Arc;
 
 use rocksync_protocol::Entry;
-use rocksync_sketch::KeyHash;
+use rocksync_sketch::{KeyHash, Part};
 
 use super::run::{END, LONGEST_READ, Run, RunReader};
 use super::{Held, Known, Wanted};
@@ -113,7 +113,7 @@ impl Ledger {
         let mut visited = 0;
         let mut ends_after = None;
         let mut next = None;
-        self.scan((from, &[]), KeyHash(u32::MAX), &mut |entry| {
+        self.scan((from, &[]), Part::WHOLE.last(), &mut |entry| {
             let hash = entry.hash;
             if ends_after.is_some_and(|last| last != hash) {
                 next = Some(hash);

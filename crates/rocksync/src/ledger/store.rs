@@ -176,8 +176,7 @@ impl Store {
             };
             let busy = runs.iter().rposition(is_busy).map_or(0, |last| last + 1);
             let sizes: Vec<u64> = runs.iter().map(|run| run.listing.pages_len).collect();
-            let entries = runs.iter().map(|run| run.listing.entries).sum();
-            let need = Need::of(entries, rows, is_lazy);
+            let need = Need::of(entries(&runs), rows, is_lazy);
             let Some(chosen) = merge::choose(&sizes, busy, need) else {
                 return Ok(());
             };
@@ -187,10 +186,9 @@ impl Store {
             }
             let is_bottom = chosen.start == 0;
             let inputs = runs[chosen].to_vec();
-            let entries = inputs.iter().map(|run| run.listing.entries).sum();
             let numbers: Vec<u64> = inputs.iter().map(|run| run.listing.number).collect();
             let merge = Merge {
-                output: self.writer((!is_bottom).then_some(entries)),
+                output: self.writer((!is_bottom).then(|| entries(&inputs))),
                 inputs,
                 is_bottom,
                 keeps_marks,
@@ -281,6 +279,10 @@ impl Store {
         gone.iter().for_each(|run| run.remove_file());
         Ok(())
     }
+}
+
+fn entries(runs: &[Arc<Run>]) -> u64 {
+    runs.iter().map(|run| run.listing.entries).sum()
 }
 
 fn all_runs(ledgers: &BTreeMap<u32, Ledger>) -> impl Iterator<Item = &Arc<Run>> {

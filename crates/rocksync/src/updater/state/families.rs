@@ -94,11 +94,7 @@ impl Families {
             if record.stamped {
                 config.tombstone_grace = Duration::from_micros(record.tombstone_grace_micros);
             }
-            config.versioning = match (record.stamps_writes, record.stamps_from_values) {
-                (_, true) => Versioning::Value,
-                (true, _) => Versioning::Clock,
-                _ => Versioning::None,
-            };
+            config.versioning = record.versioning();
         }
         let has_ttl = !shared.way.is_embedded() && traits.has_ttl;
         if has_ttl && config.rules().is_empty() {

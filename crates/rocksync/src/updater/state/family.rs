@@ -240,14 +240,6 @@ impl Family {
             .map_or(0, |sketch| sketch.digest().rows)
     }
 
-    pub(crate) fn versioning(&self) -> Versioning {
-        match (self.record.stamps_writes, self.record.stamps_from_values) {
-            (_, true) => Versioning::Value,
-            (true, _) => Versioning::Clock,
-            _ => Versioning::None,
-        }
-    }
-
     /// Its record, with what only memory knows of changed files turned into work on all its rows.
     fn record_to_store(&self) -> Cow<'_, FamilyRecord> {
         let mut record = Cow::Borrowed(&self.record);

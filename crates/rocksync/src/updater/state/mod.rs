@@ -141,8 +141,7 @@ impl Keeper {
     }
 
     /// Commits, though nobody is asking, if the pending keys are enough or old enough.
-    /// `is_held` says that a held view is about to be made at this cut.
-    pub(crate) fn commit_if_due(&mut self, is_held: bool) -> Result<(), Trouble> {
+    pub(crate) fn commit_if_due(&mut self) -> Result<(), Trouble> {
         let is_enough = self.pending.len as u64 >= MIN_DUE_KEYS.max(self.rows() / 2);
         // A backlog is folded first, so that it shares one pass over the ledger.
         let is_old = self.rhythm.is_due() && self.shared.hook.queue.sealed_len() == 0;
@@ -154,7 +153,7 @@ impl Keeper {
         }
         // Under a snapshot that is older than a flush, RocksDB compacts its last level twice.
         // Iterators keep memtables alive instead, and read slowly, so they suit only a quick commit.
-        if !is_held && self.pending.is_quick() {
+        if self.pending.is_quick() {
             self.loosen();
         }
         system::in_background(|| self.commit()).map(drop)

@@ -56,7 +56,7 @@ impl Keeper {
                     let mut view = FamilyView::new(name, sketch.clone());
                     (view.rules, view.versioning, view.horizon) = (
                         record.rules.clone(),
-                        family.versioning(),
+                        record.versioning(),
                         record.horizon.map(Stamp),
                     );
                     view.partition_function = family.partition_function();

@@ -103,18 +103,18 @@ impl Tracker {
     pub(super) fn fold(&mut self, segment: Segment, cut: Cut) -> Result<(), Trouble> {
         let advanced = self.advance(&segment, &cut)?;
         self.shared.hook.recycle(segment);
-        if advanced {
-            self.keeper.at = Some(Point {
-                cut: cut.number,
-                taken_at: cut.taken_at,
-                journal_settled: cut.journal_settled,
-                snapshot: cut.snapshot,
-            });
-            self.keeper.commit_if_due(cut.hold.is_some())?;
+        if !advanced {
+            return Ok(());
         }
+        self.keeper.at = Some(Point {
+            cut: cut.number,
+            taken_at: cut.taken_at,
+            journal_settled: cut.journal_settled,
+            snapshot: cut.snapshot,
+        });
         match cut.hold {
-            Some(hold) if advanced && !hold.is_abandoned() => self.keeper.serve_hold(hold),
-            _ => Ok(()),
+            Some(hold) if !hold.is_abandoned() => self.keeper.serve_hold(hold),
+            _ => self.keeper.commit_if_due(),
         }
     }
 
