@@ -168,7 +168,9 @@ pub(crate) fn run(args: Args, console: &mut Console) -> Result<Verdict> {
     let options = exchange.options(&replicas, None);
     let report =
         rocksync_protocol::compare(&replicas.all(), &options).map_err(|error| match error {
-            Error::AtReplica { position, cause } => anyhow!("{}: {cause}", names[position]),
+            Error::AtReplica { position, cause } => {
+                anyhow!(*cause).context(names[position].clone())
+            }
             other => other.into(),
         })?;
 

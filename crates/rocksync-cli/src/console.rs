@@ -85,9 +85,12 @@ impl Console {
         self.progress.clear();
         self.flush();
         match self.failure {
-            Some(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(anyhow!(
-                "cannot write to standard output: {error}; check the file or device that it is redirected to"
-            )),
+            Some(error) if error.kind() != io::ErrorKind::BrokenPipe => {
+                let message = format!(
+                    "cannot write to standard output: {error}; check the file or device that it is redirected to"
+                );
+                Err(anyhow!(error).context(message))
+            }
             _ => Ok(()),
         }
     }

@@ -181,8 +181,9 @@ fn parent(path: &Path) -> &Path {
 }
 
 fn unwritable(output: &Path, error: io::Error) -> anyhow::Error {
-    anyhow!(
+    let message = format!(
         "cannot write {}: {error}; check its directory, the permissions and the free space",
         output.display()
-    )
+    );
+    anyhow!(error).context(message)
 }

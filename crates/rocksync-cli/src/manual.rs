@@ -42,10 +42,11 @@ pub(crate) fn man(args: ManArgs, console: &mut Console) -> Result<Verdict> {
     let command = Cli::command().disable_help_subcommand(true);
     match args.output {
         Some(dir) => clap_mangen::generate_to(command, &dir).map_err(|error| {
-            anyhow!(
+            let message = format!(
                 "cannot write to {}: {error}; name a directory that exists and is writable",
                 dir.display()
-            )
+            );
+            anyhow!(error).context(message)
         })?,
         None => {
             let mut page = Vec::new();

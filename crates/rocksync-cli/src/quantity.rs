@@ -18,8 +18,8 @@ const LONGEST: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
 /// From the Unix epoch to the end of the year 9999, which is as far as a date can be written.
 const LAST_DATE: Duration = Duration::from_secs(253_402_300_799);
 
-/// Reads a size above zero, such as `4096` or `10MiB`. It takes no fraction, as crates for this do:
-/// `10.000` may be meant as ten thousand.
+/// Reads a size above zero, such as `4096` or `10MiB`. The crates for this take fractions, and
+/// would read `10.000` as ten where ten thousand may be meant.
 pub(crate) fn parse_bytes(text: &str) -> Result<u64, &'static str> {
     let number = text.trim_end_matches(char::is_alphabetic);
     let unit = &text[number.len()..];

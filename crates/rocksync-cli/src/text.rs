@@ -86,5 +86,6 @@ impl Lines {
 }
 
 pub(crate) fn unreadable(name: &str, error: io::Error) -> anyhow::Error {
-    anyhow!("cannot read {name}: {error}; check the path and its permissions")
+    let message = format!("cannot read {name}: {error}; check the path and its permissions");
+    anyhow!(error).context(message)
 }

@@ -82,7 +82,9 @@ pub(crate) fn run(args: Args, console: &mut Console) -> Result<Verdict> {
         .prefix("rocksync-demo-")
         .tempdir_in(&parent))
     .map_err(|error| {
-        anyhow!("cannot make the databases: {error}; name a writable directory with --dir")
+        let message =
+            format!("cannot make the databases: {error}; name a writable directory with --dir");
+        anyhow!(error).context(message)
     })?;
     let mut demo = Demo {
         args,

@@ -105,7 +105,8 @@ pub(crate) fn run(args: Args, console: &mut Console) -> Result<Verdict> {
     let families = Vec::from_iter(patch.families.keys().cloned());
     let at_line = |error: Error| match &error {
         Error::MissingFamily(name) | Error::LeftOut(name) if patch.families.contains_key(name) => {
-            anyhow!("{}: {error}", patch.families[name])
+            let line = patch.families[name].to_string();
+            anyhow!(error).context(line)
         }
         _ => error.into(),
     };
