@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 
 pub mod crash;
+pub mod gate;
 #[cfg(not(feature = "current-rocksdb"))]
 pub mod older;
 

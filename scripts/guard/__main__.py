@@ -18,6 +18,8 @@ RELEASES = ROOT / "guard/releases"
 # These are today's own tests, so none of them can be left out.
 OWN_PARTS = ["stored", "peers"]
 PARTS = [*LISTINGS, *OWN_PARTS, *stage.FOLDERS]
+# Only keeps a test that hangs from hanging CI.
+SUITE_SECONDS = 1200
 
 
 def read_left_out(commit: str) -> dict[str, set[str]]:
@@ -89,7 +91,12 @@ def run_suites(
             *(name.removeprefix(prefix) for name in names),
         ]
         ran = subprocess.run(
-            command, cwd=suite.folder, stdout=subprocess.PIPE, text=True, check=False
+            command,
+            cwd=suite.folder,
+            stdout=subprocess.PIPE,
+            text=True,
+            check=False,
+            timeout=SUITE_SECONDS,
         )
         print(ran.stdout)
         if ran.returncode:
@@ -109,6 +116,7 @@ def run_peers(commit: str) -> set[str]:
         [tests, "--ignored", "released::"],
         env=os.environ | {"ROCKSYNC_RELEASED_BINARY": str(released)},
         check=False,
+        timeout=SUITE_SECONDS,
     )
     return {"released"} if ran.returncode else set()
 
@@ -191,5 +199,5 @@ def main() -> int:
 if __name__ == "__main__":
     try:
         sys.exit(main())
-    except subprocess.CalledProcessError as error:
+    except subprocess.SubprocessError as error:
         sys.exit(f"guard: {error}")

@@ -19,7 +19,7 @@ use std::time::Duration;
 use setup::Setup;
 
 /// Only keeps a failure from hanging.
-const TIME_LIMIT: Duration = Duration::from_secs(90);
+const TIME_LIMIT: Duration = Duration::from_secs(300);
 
 /// A panic on any thread is a failure, and unwinding could hang in a destructor.
 fn abort_on_panic() {

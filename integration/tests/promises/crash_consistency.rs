@@ -182,7 +182,11 @@ fn a_power_cut_in_either_log_or_both_leaves_a_true_sketch() {
         );
         let (db, setup) = (dir.path().join("db"), Setup::number(seed));
         setup.attach(&db, u64::MAX).handle().drain().unwrap();
-        while run_and_kill(&db, seed, any_moment(&db, &mut rng), &mut rng).contains(&0) {}
+        let mut moment = any_moment(&db, &mut rng);
+        while run_and_kill(&db, seed, moment, &mut rng).contains(&0) {
+            assert!(moment.1 < 60_000_000, "a writer never took a step");
+            moment = (true, 2 * moment.1 + 10_000);
+        }
         // The writer never syncs, so all of the newest log is its unsynced tail.
         for log in cuts[seed as usize % 3]
             .iter()

@@ -8,7 +8,8 @@ use std::time::Duration;
 use rocksync::rocksdb::{
     BottommostLevelCompaction, CompactOptions, CompactionDecision, IngestExternalFileOptions,
 };
-use rocksync::{Config, Db, Policy, Readiness};
+use rocksync::{Config, Db, FamilyConfig, Policy, Readiness};
+use rocksync_integration::gate::Gate;
 use rocksync_integration::{
     Rocks, Rows, assert_true, attach, eventually, fill, kept_sketch, key, open_with, options,
     rows_scanned, scan, table_file,
@@ -145,23 +146,33 @@ fn rebuilds_queue_under_one_rate_limit() {
                 .unwrap()
         });
     }
-    let db = Db::attach(rocks, Config::default().scan_rate(40_000)).unwrap();
-    let mut most_waiting = 0;
-    eventually("all were rebuilt", || {
-        let families = db.status().unwrap().families;
-        let building: Vec<u64> = families
-            .iter()
+    let gate = Gate::default();
+    let in_scan = gate.clone();
+    let gated = FamilyConfig::default().filter("gated", move |_, _| {
+        in_scan.pass();
+        true
+    });
+    let closed = gate.close();
+    let config = Config::default().other_families(gated).scan_rate(40_000);
+    let db = Db::attach(rocks, config).unwrap();
+    let building = || -> Vec<u64> {
+        (db.status().unwrap().families.iter())
             .filter(|family| family.readiness != Readiness::Ready)
             .map(|family| family.digest.rows)
-            .collect();
+            .collect()
+    };
+    gate.wait_until_reached();
+    let at_first = building();
+    drop(closed);
+    assert_eq!(at_first.len(), families.len());
+    eventually("all were rebuilt", || {
+        let building = building();
         assert!(
             building.iter().filter(|rows| **rows > 0).count() <= 1,
             "two rebuilds ran at once: {building:?}"
         );
-        most_waiting = most_waiting.max(building.len());
         building.is_empty()
     });
-    assert!(most_waiting > 1, "no rebuild had to wait");
     families.iter().for_each(|family| assert_true(&db, family));
 }
 

@@ -8,8 +8,8 @@ use rocksync::rocksdb::{
 };
 use rocksync::{Config, Db, FamilyConfig, Follower, Layout, OpenError, Policy};
 use rocksync_integration::{
-    Rocks, Rows, assert_sketches, assert_true, attach, fill, kept_sketch, key, open_with, options,
-    rows_scanned, scan,
+    Rocks, Rows, assert_sketches, assert_true, attach, eventually, fill, kept_sketch, key,
+    open_with, options, rows_scanned, scan,
 };
 use rocksync_protocol::{Store, ViewRequest};
 
@@ -285,11 +285,13 @@ fn a_follower_gives_true_views_though_a_log_goes_missing_during_every_rebuild() 
             assert!(view.value(0, b"counter").unwrap().map(|value| value.bytes) >= before);
             assert!(follower.verify(&[]).unwrap()[0].is_sound());
         });
-        for step in (0..20_000u32).take_while(|_| !viewer.is_finished()) {
+        let mut step = 0u32;
+        eventually("the view came", || {
+            step += 1;
             rocks.put("counter", step.to_be_bytes()).unwrap();
             rocks.flush().unwrap();
-        }
-        assert!(viewer.is_finished(), "the view never came");
+            viewer.is_finished()
+        });
     });
 }
 

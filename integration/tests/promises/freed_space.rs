@@ -1,10 +1,11 @@
 //! rocksync holds snapshots briefly, so a compaction frees what it would have freed, and is not done twice.
 
-use std::sync::{Arc, RwLock, mpsc};
+use std::sync::Arc;
 use std::time::Duration;
 
 use rocksync::rocksdb::WriteBatch;
 use rocksync::{Config, FamilyConfig, Follower, Partitions};
+use rocksync_integration::gate::Gate;
 use rocksync_integration::{
     Rocks, assert_sketches, assert_true, attach, eventually, fill, key, open_with, options, scan,
 };
@@ -66,13 +67,11 @@ fn a_large_commit_holds_a_snapshot_only_if_it_reads_rows_back() {
     // The queue keeps no value of a batch that is over 1 MiB.
     for (value_len, snapshots) in [(8, 0), (200, 1)] {
         let dir = tempfile::tempdir().unwrap();
-        let gate = Arc::new(RwLock::new(()));
-        let (entered, has_entered) = mpsc::channel();
-        let held = Arc::clone(&gate);
+        let gate = Gate::default();
+        let in_commit = gate.clone();
         // Only a commit asks for a key's partition.
         let gated = Partitions::by_function("gated", 2, move |_| {
-            let _ = entered.send(());
-            drop(held.read());
+            in_commit.pass();
             0
         });
         let config = Config::default()
@@ -82,11 +81,11 @@ fn a_large_commit_holds_a_snapshot_only_if_it_reads_rows_back() {
         let count = || db.property_int_value("rocksdb.num-snapshots").unwrap();
         db.drain().unwrap();
 
-        let closed = gate.write().unwrap();
+        let closed = gate.close();
         let mut batch = WriteBatch::default();
         (0..10_000).for_each(|row| batch.put(key(row), vec![7; value_len]));
         db.write(batch).unwrap();
-        has_entered.recv().unwrap();
+        gate.wait_until_reached();
         eventually("the last view was let go of", || count() == Some(snapshots));
         drop(closed);
         assert_true(&db, "default");

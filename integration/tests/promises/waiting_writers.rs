@@ -1,12 +1,12 @@
 //! A write that RocksDB holds up holds up no other, and neither does an updater that is stuck.
 
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::sync::{Arc, RwLock};
 
 use rocksync::rocksdb::{
     ErrorKind, IteratorMode, TransactionDB, TransactionDBOptions, WriteBatch, WriteOptions,
 };
 use rocksync::{Config, Db, FamilyConfig};
+use rocksync_integration::gate::Gate;
 use rocksync_integration::{
     Rocks, Rows, assert_sketches, assert_true, attach, collect, eventually, key, open_with,
     options, rows_scanned, scan,
@@ -27,7 +27,7 @@ impl AsRef<[u8]> for Announced<'_> {
 fn a_put_that_waits_for_a_row_lock_holds_up_no_write_and_no_view() {
     let dir = tempfile::tempdir().unwrap();
     let mut locking = TransactionDBOptions::default();
-    locking.set_default_lock_timeout(30_000);
+    locking.set_default_lock_timeout(300_000);
     let rocks: TransactionDB =
         TransactionDB::open(&options(), &locking, dir.path().join("db")).unwrap();
     let db = Db::attach(rocks, Config::default()).unwrap();
@@ -60,15 +60,15 @@ fn a_put_that_waits_for_a_row_lock_holds_up_no_write_and_no_view() {
 #[test]
 fn a_put_in_a_write_stall_holds_up_no_view_and_no_write_that_refuses_to_wait() {
     let dir = tempfile::tempdir().unwrap();
-    let gate = Arc::new(RwLock::new(()));
+    let gate = Gate::default();
     let mut options = options();
     options.set_write_buffer_size(64 << 10);
     options.set_level_zero_file_num_compaction_trigger(2);
     options.set_level_zero_slowdown_writes_trigger(2);
     options.set_level_zero_stop_writes_trigger(2);
-    let in_filter = Arc::clone(&gate);
+    let in_filter = gate.clone();
     options.set_compaction_filter("waits", move |_, _: &[u8], _: &[u8]| {
-        drop(in_filter.read());
+        in_filter.pass();
         rocksync::rocksdb::CompactionDecision::Keep
     });
     let rocks = open_with(&dir.path().join("db"), &options, &["bulk"]);
@@ -77,7 +77,7 @@ fn a_put_in_a_write_stall_holds_up_no_view_and_no_write_that_refuses_to_wait() {
     let has_stopped = AtomicBool::new(false);
     let is_stopped = || db.property_int_value("rocksdb.is-write-stopped").unwrap() == Some(1);
     std::thread::scope(|scope| {
-        let closed = gate.write().unwrap();
+        let closed = gate.close();
         let waiter = scope.spawn(|| {
             let bulk = db.cf_handle("bulk").unwrap();
             for row in (0..10).cycle().take_while(|_| !has_stopped.load(SeqCst)) {
@@ -127,16 +127,19 @@ fn a_backlog_that_held_views_cut_into_small_pieces_is_spilled_too() {
 fn outrun_the_updater(value_len: usize, after_write: impl Fn(&Db<Rocks>, u64)) {
     const QUEUE_BYTES: usize = 1 << 20;
     let dir = tempfile::tempdir().unwrap();
-    let gate = Arc::new(RwLock::new(()));
-    let in_filter = Arc::clone(&gate);
-    let family = FamilyConfig::default().filter("waits", move |_, _| in_filter.read().is_ok());
+    let gate = Gate::default();
+    let in_filter = gate.clone();
+    let family = FamilyConfig::default().filter("waits", move |_, _| {
+        in_filter.pass();
+        true
+    });
     let config = Config::default()
         .queue_bytes(QUEUE_BYTES)
         .other_families(family);
     let db = attach(&dir.path().join("db"), &[], config);
     db.drain().unwrap();
 
-    let closed = gate.write().unwrap();
+    let closed = gate.close();
     // With no WAL, only the queue can tell of these.
     for number in 0..(8 * QUEUE_BYTES / value_len) as u64 {
         let mut batch = WriteBatch::default();

@@ -81,13 +81,13 @@ fn small_rows_and_one_over_its_body_limit_pass_its_defaults() {
 /// Its defaults for these would take an hour to reach.
 #[test]
 fn an_exchange_outlasts_its_timeouts_and_its_limit_on_calls() {
-    let settings = "grpc_read_timeout 2s; client_body_timeout 2s; keepalive_requests 3;";
+    let settings = "grpc_read_timeout 4s; client_body_timeout 4s; keepalive_requests 3;";
     let rows = bulky(0, 2_000_000, 20_000);
     push_and_pull(
         &rows,
         settings,
-        "--idle-timeout 2s",
-        "--confirm-after 3s --bytes-per-second 2MB",
+        "--idle-timeout 4s",
+        "--confirm-after 6s --bytes-per-second 1MB",
     );
 }
 

@@ -59,8 +59,8 @@ fn the_largest_value_crosses_in_both_directions() {
 
 #[test]
 fn a_slow_repair_outlives_the_idle_timeout_and_the_connection_age() {
-    let (source, target, ours) = (store(0..350), store(0..0), store(0..0));
-    let impatient = || writable().idle_timeout(Duration::from_secs(2));
+    let (source, target, ours) = (store(0..600), store(0..0), store(0..0));
+    let impatient = || writable().idle_timeout(Duration::from_secs(4));
     let servers = [&source, &target].map(|store| serve(store.clone(), impatient()));
     let [from, to] = [0, 1].map(|side| client(&servers[side].url()));
     let slowly = SyncOptions::default().rows_per_second(100);

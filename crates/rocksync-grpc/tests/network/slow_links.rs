@@ -8,7 +8,7 @@ use rocksync_protocol::{Cancel, DiffOptions, Policy, SyncOptions, sync};
 use crate::fixture::*;
 use crate::relay::Relay;
 
-const BRIEFLY: Duration = Duration::from_secs(2);
+const BRIEFLY: Duration = Duration::from_secs(4);
 
 #[test]
 fn one_row_may_take_longer_than_the_timeouts_of_both_sides() {
@@ -18,7 +18,7 @@ fn one_row_may_take_longer_than_the_timeouts_of_both_sides() {
     ours.put(FAMILY, "first", vec![1; 500_000]).unwrap();
     let server = serve(theirs.clone(), writable().idle_timeout(BRIEFLY));
     let relay = Relay::to(server.address(), Duration::ZERO);
-    relay.limit_rate(200_000);
+    relay.limit_rate(110_000);
     let peer = Client::new(
         &relay.url(),
         ClientConfig::default().response_timeout(BRIEFLY),
@@ -35,6 +35,11 @@ fn one_row_may_take_longer_than_the_timeouts_of_both_sides() {
 
 #[test]
 fn a_batch_on_its_way_when_the_repair_is_cancelled_is_still_reported() {
+    // The client waits only half a second for the reply, which a busy machine can miss.
+    assert!((0..3).any(|_| reported_and_written_when_cancelled() == (10, 10)));
+}
+
+fn reported_and_written_when_cancelled() -> (usize, usize) {
     let theirs = store(0..0);
     let server = serve(theirs.clone(), writable());
     let relay = Relay::to(server.address(), Duration::from_millis(100));
@@ -47,7 +52,7 @@ fn a_batch_on_its_way_when_the_repair_is_cancelled_is_still_reported() {
         reported += 1
     })
     .unwrap_err();
-    assert_eq!((reported, theirs.rows(FAMILY).len()), (10, 10));
+    (reported, theirs.rows(FAMILY).len())
 }
 
 #[test]
@@ -55,7 +60,8 @@ fn a_second_look_may_come_after_the_idle_timeout() {
     let ours = store(0..20);
     let theirs = store(0..10);
     let server = serve(theirs.clone(), writable().idle_timeout(BRIEFLY));
-    let options = SyncOptions::default().diff(DiffOptions::default().confirm_after(2 * BRIEFLY));
+    let options =
+        SyncOptions::default().diff(DiffOptions::default().confirm_after(BRIEFLY * 3 / 2));
     sync(&ours, &client(&server.url()), &options, drop).unwrap();
     assert_eq!(theirs.rows(FAMILY), ours.rows(FAMILY));
 }

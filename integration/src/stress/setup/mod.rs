@@ -179,7 +179,7 @@ fn small_family() -> FamilyConfig {
 pub(crate) fn small_config() -> Config {
     Config::default()
         .other_families(small_family())
-        .ready_timeout(Duration::from_secs(30))
+        .ready_timeout(Duration::from_secs(120))
 }
 
 impl fmt::Display for Setup {

@@ -1,8 +1,7 @@
 //! Table files that come and go, and range deletes, cost their own range.
 
-use std::sync::{Arc, RwLock};
-
 use rocksync::rocksdb::{IngestExternalFileOptions, Options, SstFileWriter};
+use rocksync_integration::gate::Gate;
 use rocksync_integration::{assert_true, copy_live, eventually, files_below, fill, kept_sketch};
 
 use super::*;
@@ -107,15 +106,13 @@ fn a_compaction_that_writes_nothing_costs_no_scrub() {
 #[test]
 fn files_that_go_before_a_busy_updater_hears_of_it_are_never_called_there() {
     let dir = tempfile::tempdir().unwrap();
-    let gate = Arc::new(RwLock::new(()));
-    let (entered, has_entered) = std::sync::mpsc::channel();
-    let held = Arc::clone(&gate);
+    let gate = Gate::default();
+    let in_filter = gate.clone();
     let family = FamilyConfig::default()
         .partitions(tenths())
         .filter("gated", move |key, _| {
             if key == b"gate" {
-                let _ = entered.send(());
-                drop(held.read());
+                in_filter.pass();
             }
             true
         });
@@ -125,9 +122,9 @@ fn files_that_go_before_a_busy_updater_hears_of_it_are_never_called_there() {
             .other_families(family)
             .scrub_interval(None),
     );
-    let closed = gate.write().unwrap();
+    let closed = gate.close();
     db.put("gate", "").unwrap();
-    has_entered.recv().unwrap();
+    gate.wait_until_reached();
     db.delete_file_in_range(key(3000), key(4000)).unwrap();
     drop(closed);
     assert_true(&db, "default");

@@ -113,7 +113,7 @@ fn splits_under_writes_end_with_the_sums_of_a_scan() {
     let read = std::thread::scope(|scope| {
         scope.spawn(|| {
             let mut random = rand_chacha::ChaCha8Rng::seed_from_u64(1);
-            while !is_done.load(SeqCst) {
+            for _ in (0..1_000_000).take_while(|_| !is_done.load(SeqCst)) {
                 let row = key(random.random_range(0..10 * TENTH));
                 db.put(row, random.random::<[u8; 4]>()).unwrap();
                 std::thread::yield_now();
