@@ -41,8 +41,8 @@ bench: setup
 	$(BENCH) stopped
 	mkdir -p target/plots
 	$(BENCH) scale --plots target/plots
-	@echo 'The other tables of docs/benchmarks.md take longer. Run $(BENCH) with one of these:'
-	@echo '  suite --large, hash-tree --rounds 3, partitions, huge'
+	@echo 'The other tables in the docs take longer. Run $(BENCH) with one of these:'
+	@echo '  suite --large, hash-tree --rounds 3, partitions, huge, reconcile'
 
 soak: setup
 	ROCKSYNC_KILLS=1000 PROPTEST_CASES=100 cargo test --locked -p rocksync-integration -- crash_consistency model partitions::drawn --nocapture

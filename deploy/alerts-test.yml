@@ -188,7 +188,7 @@ tests:
           - exp_labels: {severity: warning, database: db}
             exp_annotations:
               summary: "The server of db has refused a token, or a TLS handshake has failed."
-              description: "A peer has an old credential, or a stranger is calling. The log gives the cause and the address."
+              description: "A peer has an old credential, or an unknown client is calling. The log gives the cause and the address."
 
   - interval: 1m
     input_series:

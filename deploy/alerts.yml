@@ -105,7 +105,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The server of {{ $labels.database }} has refused a token, or a TLS handshake has failed."
-          description: "A peer has an old credential, or a stranger is calling. The log gives the cause and the address."
+          description: "A peer has an old credential, or an unknown client is calling. The log gives the cause and the address."
 
       - alert: RocksyncCertificateExpiring
         expr: rocksync_certificate_expiry_timestamp_seconds - time() < 14 * 86400

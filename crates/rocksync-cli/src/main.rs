@@ -67,11 +67,11 @@ enum Command {
     Diff(diff::Args),
     /// Repair one replica from another
     Sync(sync::Args),
-    /// Apply a patch from `diff --values`, or undo the record of a repair
+    /// Apply a patch from `diff --json --values`, or undo a repair from its record
     Apply(patch::apply::Args),
     /// Count the differences among many replicas, and find the cheapest order in which to repair
     Compare(compare::Args),
-    /// Write a sketch file, to compare a replica that cannot be reached
+    /// Write a sketch file, to compare replicas offline
     Export(export::Args),
     /// Show the rows, digest, scheme, lag and readiness of each family, and a server's job
     Status(status::Args),

@@ -17,8 +17,8 @@ use crate::replica::{Plan, ReplicaFlags};
 use crate::{Verdict, escape};
 
 const AFTER_HELP: &str = "\
-A row changes only if it still has the value that the patch starts from. One that has the other value \
-already is done, and any other is skipped and listed. The whole file is checked before the first write. \
+A row changes only if it still has the value that the patch starts from. One that already has the \
+new value counts as done, and any other is skipped and listed. The whole file is checked before the first write. \
 The exit code is 0 when done, 1 if a dry run would change rows, and 2 for a skipped row or an error.
 
 Examples:

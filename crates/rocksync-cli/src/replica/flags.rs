@@ -16,7 +16,7 @@ const TOKEN_VARIABLE: &str = "ROCKSYNC_TOKEN";
 #[derive(clap::Args)]
 #[command(next_help_heading = "Directories")]
 pub(crate) struct DirectoryFlags {
-    /// Keep rocksync's state (its index and sketches) here instead of in DB.rocksync. With several
+    /// Keep rocksync's state (its ledger and sketches) here instead of in DB.rocksync. With several
     /// databases, give it once for each, in order, or once for all, which gives each a subdirectory
     #[arg(long = "state-dir", value_name = "DIR")]
     pub(crate) state_dirs: Vec<PathBuf>,

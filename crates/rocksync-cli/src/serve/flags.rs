@@ -129,7 +129,7 @@ struct JobFlags {
     #[arg(long, value_name = "TIME", value_parser = parse_time, default_value = "1m")]
     interval: Duration,
     /// Vary each wait at random by this fraction, from 0 to 1
-    #[arg(long, value_name = "SHARE", default_value = "0.2")]
+    #[arg(long, value_name = "FRACTION", default_value = "0.2")]
     jitter: f64,
     /// Double the wait with each failure, up to this
     #[arg(long, value_name = "TIME", value_parser = parse_time, default_value = "15m")]

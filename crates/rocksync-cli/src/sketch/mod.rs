@@ -62,7 +62,7 @@ struct Flags {
     /// The width of an element, in bits
     #[arg(long, value_name = "B", default_value_t = 64)]
     bits: u32,
-    /// Fail within the capacity at most once in 2^F decodes; bch never does
+    /// Fail within the capacity at most once in 2^F decodes; bch never fails
     #[arg(long, value_name = "F", default_value_t = Params::new(1).failure_bits)]
     failure_bits: u32,
     /// The seed of the hash functions, in the schemes that have any

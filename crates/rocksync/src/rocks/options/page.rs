@@ -48,7 +48,7 @@ fn tables() -> String {
         .unwrap();
         page += "| --- | --- | --- | --- | --- | --- | --- |\n";
         page.extend(groups(section).filter(|group| !is_harmless(group)).map(row));
-        page += "\nThese are harmless for every way in.\n\n";
+        page += "\nThese are harmless in every mode.\n\n";
         for group in groups(section).filter(is_harmless) {
             writeln!(page, "- {} {}.", group.note, quoted(&group.options)).unwrap();
         }
