@@ -90,14 +90,18 @@ def run_suites(
             "--exact",
             *(name.removeprefix(prefix) for name in names),
         ]
-        ran = subprocess.run(
-            command,
-            cwd=suite.folder,
-            stdout=subprocess.PIPE,
-            text=True,
-            check=False,
-            timeout=SUITE_SECONDS,
-        )
+        try:
+            ran = subprocess.run(
+                command,
+                cwd=suite.folder,
+                stdout=subprocess.PIPE,
+                text=True,
+                check=False,
+                timeout=SUITE_SECONDS,
+            )
+        except subprocess.TimeoutExpired as hang:
+            print((hang.stdout or b"").decode(errors="replace"))
+            raise SystemExit(f"guard: {suite.name} did not end") from hang
         print(ran.stdout)
         if ran.returncode:
             named = re.findall(r"^test (\S+) .*FAILED$", ran.stdout, re.MULTILINE)

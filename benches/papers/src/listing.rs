@@ -217,7 +217,10 @@ impl Printed {
         }
         let tables = if confused { "one table" } else { "two tables" };
         Ok(Claim {
-            statement: format!("{} needs our correction, at {} bits", self.name, params.bits),
+            statement: format!(
+                "{} needs our correction, at {} bits",
+                self.name, params.bits
+            ),
             paper: format!("as printed, two sets of 4 have {tables}"),
             ours: format!("lists {listed} of the 2"),
             holds: confused && listed == 2,

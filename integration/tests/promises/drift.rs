@@ -152,9 +152,11 @@ fn rebuilds_queue_under_one_rate_limit() {
         in_scan.pass();
         true
     });
-    let closed = gate.close();
+    let closed_before_attach = gate.close();
     let config = Config::default().other_families(gated).scan_rate(40_000);
     let db = Db::attach(rocks, config).unwrap();
+    // After a failure it must open first, since closing the database waits for the scan.
+    let closed = closed_before_attach;
     let building = || -> Vec<u64> {
         (db.status().unwrap().families.iter())
             .filter(|family| family.readiness != Readiness::Ready)

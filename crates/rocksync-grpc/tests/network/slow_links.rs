@@ -36,10 +36,10 @@ fn one_row_may_take_longer_than_the_timeouts_of_both_sides() {
 #[test]
 fn a_batch_on_its_way_when_the_repair_is_cancelled_is_still_reported() {
     // The client waits only half a second for the reply, which a busy machine can miss.
-    assert!((0..3).any(|_| reported_and_written_when_cancelled() == (10, 10)));
+    assert!((0..3).any(|_| is_the_cancelled_batch_reported()));
 }
 
-fn reported_and_written_when_cancelled() -> (usize, usize) {
+fn is_the_cancelled_batch_reported() -> bool {
     let theirs = store(0..0);
     let server = serve(theirs.clone(), writable());
     let relay = Relay::to(server.address(), Duration::from_millis(100));
@@ -52,7 +52,9 @@ fn reported_and_written_when_cancelled() -> (usize, usize) {
         reported += 1
     })
     .unwrap_err();
-    (reported, theirs.rows(FAMILY).len())
+    assert_eq!(theirs.rows(FAMILY).len(), 10);
+    assert!(matches!(reported, 0 | 10), "{reported} were reported");
+    reported == 10
 }
 
 #[test]
